@@ -1,0 +1,1 @@
+"""A private electricity market over MQTT."""

@@ -1,0 +1,1 @@
+"""The bidders that ship with the market."""

@@ -1,0 +1,1 @@
+"""The `tes-mqtt` command."""

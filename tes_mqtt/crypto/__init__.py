@@ -1,0 +1,1 @@
+"""Paillier, packing, signatures and sealing."""

@@ -1,0 +1,1 @@
+"""Price grid, curves and clearing rules: pure arithmetic on whole numbers."""

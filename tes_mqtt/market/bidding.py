@@ -1,0 +1,66 @@
+"""The interface between the market and whatever decides a device's bids."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from datetime import datetime
+from decimal import Decimal
+
+from tes_mqtt.market.clearing import Status
+from tes_mqtt.market.curves import Side
+from tes_mqtt.market.grid import PriceGrid
+from tes_mqtt.market.numbers import Number
+
+
+@dataclass(frozen=True, kw_only=True)
+class BidRequest:
+    """One cycle's question. In a live market prices are per kWh and quantities are in kW."""
+
+    cycle: int
+    start: datetime
+    end: datetime
+    side: Side
+    grid: PriceGrid
+    max_quantity: Decimal
+    decimals: int  # Further digits of a quantity are cut.
+
+    @property
+    def prices(self) -> tuple[Decimal, ...]:
+        return self.grid.prices
+
+
+@dataclass(frozen=True, kw_only=True)
+class Award:
+    """A verified price, and what it means for this device."""
+
+    cycle: int
+    start: datetime
+    end: datetime
+    status: Status
+    price: Decimal
+    counted: bool  # Whether this device's bid was in the sum.
+    quantity: Decimal = field(repr=False)  # Zero when it was not.
+
+
+class Bidder(ABC):
+    """Subclass this and write `bid`; the other methods are optional.
+
+    Calls come one at a time, on a thread of the bidder's own. One that raises or hangs costs only
+    this device's bid.
+    """
+
+    def start(self) -> None:  # noqa: B027
+        """Called once, before anything else."""
+
+    @abstractmethod
+    def bid(self, request: BidRequest) -> Iterable[Number] | None:
+        """One quantity for each of `request.prices`, or None to sit this cycle out."""
+
+    def on_price(self, award: Award) -> None:  # noqa: B027
+        """A price is in force from now until the next call of this or of `on_no_price`."""
+
+    def on_no_price(self) -> None:  # noqa: B027
+        """The cycle ended without a price, or the last one expired: return to the owner's settings."""
+
+    def close(self) -> None:  # noqa: B027
+        """Called once, on exit."""

@@ -1,0 +1,68 @@
+"""The prices at which curves are sampled."""
+
+from dataclasses import dataclass
+from decimal import Decimal
+from fractions import Fraction
+from functools import cached_property
+from math import ceil, floor
+from typing import Self
+
+from tes_mqtt.market.numbers import EXACT, MAX_DECIMALS, Number, decimals_needed, plain, to_decimal
+
+MAX_POINTS = 100_000
+
+
+@dataclass(frozen=True)
+class PriceGrid:
+    """`points` evenly spaced prices from `minimum` up. Build one with `PriceGrid.between`."""
+
+    minimum: Decimal
+    step: Decimal
+    points: int
+
+    def __post_init__(self) -> None:
+        _check_prices(self.minimum, self.step)
+        if not 1 <= self.points <= MAX_POINTS:
+            raise ValueError(f"the price grid has {self.points:,} points; the limit is {MAX_POINTS:,}")
+        to_decimal(self.maximum)
+
+    @classmethod
+    def between(cls, minimum: Number, maximum: Number, step: Number) -> Self:
+        """Both ends are included; a `maximum` between two steps is rounded up."""
+        low, high, size = to_decimal(minimum), to_decimal(maximum), to_decimal(step)
+        _check_prices(low, size, high)
+        if high < low:
+            raise ValueError(f"the highest price, {plain(high)}, is below the lowest, {plain(low)}")
+        return cls(low, size, ceil((Fraction(high) - Fraction(low)) / Fraction(size)) + 1)
+
+    @property
+    def maximum(self) -> Decimal:
+        return self.price(self.points - 1)
+
+    @cached_property
+    def prices(self) -> tuple[Decimal, ...]:
+        return tuple(self.price(index) for index in range(self.points))
+
+    def price(self, index: int) -> Decimal:
+        return EXACT.fma(self.step, index, self.minimum)
+
+    def index_at_or_above(self, price: Decimal) -> int:
+        """Not clipped: the result lies outside the grid when the price does."""
+        return ceil(self._position(price))
+
+    def index_at_or_below(self, price: Decimal) -> int:
+        """Not clipped: the result lies outside the grid when the price does."""
+        return floor(self._position(price))
+
+    def clip(self, index: int) -> int:
+        return min(max(index, 0), self.points - 1)
+
+    def _position(self, price: Decimal) -> Fraction:
+        return (Fraction(price) - Fraction(self.minimum)) / Fraction(self.step)
+
+
+def _check_prices(minimum: Decimal, step: Decimal, *others: Decimal) -> None:
+    if any(decimals_needed(to_decimal(price)) > MAX_DECIMALS for price in (minimum, step, *others)):
+        raise ValueError(f"a grid price has at most {MAX_DECIMALS} decimals")
+    if step <= 0:
+        raise ValueError("the price step must be above zero")

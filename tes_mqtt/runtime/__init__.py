@@ -1,0 +1,1 @@
+"""MQTT, clocks and storage: what runs a role on a real machine."""

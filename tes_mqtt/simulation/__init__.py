@@ -1,0 +1,1 @@
+"""Whole markets on a virtual clock."""
