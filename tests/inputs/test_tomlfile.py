@@ -1,0 +1,99 @@
+from decimal import Decimal
+from typing import Annotated, Literal
+
+import pytest
+from pydantic import Field, field_validator
+
+from tes_mqtt.errors import UserError
+from tes_mqtt.inputs.tomlfile import MAX_BYTES, Settings, read_toml, validate
+
+
+class Solar(Settings):
+    kind: Literal["solar"]
+    peak_kw: Decimal = Field(gt=0)
+
+
+class Diesel(Settings):
+    kind: Literal["diesel"]
+    fuel_cost: Decimal
+
+
+class Broker(Settings):
+    port: int = 1883
+    password: str = ""
+
+    @field_validator("password")
+    @classmethod
+    def has_no_space(cls, value):
+        if " " in value:
+            raise ValueError(f"{value} has a space")
+        return value
+
+
+class Scenario(Settings):
+    name: str = ""
+    capacity: Decimal | Literal["none"] = "none"
+    broker: Broker | None = None
+    spares: dict[str, Broker] = Field(default_factory=dict)
+    suppliers: tuple[Annotated[Solar | Diesel, Field(discriminator="kind")], ...] = ()
+
+
+SUPPLIERS = '[[suppliers]]\nkind = "solar"\npeak_kw = 1.001\n[[suppliers]]\n'
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize("newline", ["\n", "\r\n"])
+def test_any_encoding_gives_exact_decimals(tmp_path, encoding, newline):
+    path = tmp_path / "s.toml"
+    path.write_text('name = "Zoë"\ncapacity = 0.10000000000000000001\n', encoding, newline=newline)
+    assert read_toml(path, Scenario) == Scenario(name="Zoë", capacity=Decimal("0.10000000000000000001"))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("\ncapcity = 1", "line 2: capcity: unknown key; did you mean capacity?"),
+        ("[broker]\nprot = 1", "line 2: broker.prot: unknown key; did you mean port?"),
+        ("[broker]\nzzz = 1", "line 2: broker.zzz: unknown key; the keys here are port, password"),
+        ("[spares.port]\nprot = 1", "line 2: spares.port.prot: unknown key; did you mean port?"),
+        (
+            SUPPLIERS + 'kind = "diesel"\nfuelcost = 2',
+            "line 6: suppliers[2].fuelcost: unknown key; did you mean fuel_cost?",
+        ),
+        (SUPPLIERS + 'knid = "diesel"', "line 5: suppliers[2].knid: unknown key; did you mean kind?"),
+        (SUPPLIERS + 'kind = "wind"', "line 5: suppliers[2].kind: must be one of 'solar', 'diesel'"),
+        (SUPPLIERS + 'kind = "solar"', "line 4: suppliers[2].peak_kw: this key is required"),
+        (SUPPLIERS + 'kind = "solar"\npeak_kw = -1', "peak_kw: must be greater than 0, not -1"),
+        ("capacity = nan", "line 1: capacity: must be a finite number"),
+        ("[broker]\nport = 1.5", "broker.port: must be a whole number, not 1.5"),
+        ("[broker]\nport = true", "line 2: broker.port: must be a number, not true or false"),
+        ("[broker]\nport = 1e999999999", "far too large"),
+        ("\ncapacity = 1,5", "line 2: not valid TOML"),
+        ("name = bob", 'text needs "quotes"'),
+        ("name = " + "[" * 5000, "nested too deeply"),
+        ("\x00\x01\x02", "binary"),
+    ],
+    ids=lambda value: value[-30:],
+)
+def test_errors_name_file_line_key_and_cause(tmp_path, text, message):
+    path = tmp_path / "s.toml"
+    path.write_text(text)
+    with pytest.raises(UserError) as caught:
+        read_toml(path, Scenario)
+    assert str(caught.value).startswith(str(path))
+    assert message in str(caught.value)
+
+
+@pytest.mark.parametrize("table", [{"password": 271828}, {"pasword": "271828"}, {"password": "271828 x"}])
+def test_a_password_is_never_echoed(table):
+    with pytest.raises(UserError, match=r"^flags: broker\.pas") as caught:
+        validate({"broker": table}, Scenario, "flags")
+    assert "271828" not in str(caught.value)
+
+
+def test_missing_directory_and_oversized(tmp_path):
+    with (tmp_path / "big").open("wb") as file:
+        file.truncate(MAX_BYTES + 1)
+    for name, cause in [("nothing", "no such file"), (".", "directory"), ("big", "limit is 16 MB")]:
+        with pytest.raises(UserError, match=cause):
+            read_toml(tmp_path / name, Scenario)
