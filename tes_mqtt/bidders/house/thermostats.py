@@ -82,7 +82,7 @@ def run(cycle: Cycle, state: State, setpoints_f: Floats, houses: slice = slice(N
                 steps_on[parent],
             )
             temperatures = temperatures.take(parent, axis=1)
-        waited = waited * (runs == running) + cycle.step_seconds
+        waited = np.where(runs == running, waited, 0) + cycle.step_seconds
         running = runs
         steps_on += running
         equilibrium = equilibria.take(house + count * running, axis=1)
