@@ -1,0 +1,269 @@
+"""A customer or supplier: one encrypted bid a cycle, and one verified price."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from datetime import UTC, datetime, timedelta
+from decimal import Decimal
+
+from tes_mqtt.crypto.blinding import Encryptor, FullBlinding
+from tes_mqtt.crypto.signatures import SigningKey
+from tes_mqtt.market.bidding import Award, BidRequest
+from tes_mqtt.market.clearing import allocation
+from tes_mqtt.market.curves import Curve, Side
+from tes_mqtt.market.numbers import from_units, plain
+from tes_mqtt.protocol.bids import check_curve, write_bid
+from tes_mqtt.protocol.bodies import Open, Price, Resend
+from tes_mqtt.protocol.effects import (
+    Alarm,
+    AlarmCode,
+    BidWanted,
+    Effect,
+    Message,
+    Now,
+    PriceChanged,
+    Publish,
+    Save,
+)
+from tes_mqtt.protocol.envelope import fingerprint
+from tes_mqtt.protocol.follower import Follower
+from tes_mqtt.protocol.manifest import Manifest
+from tes_mqtt.protocol.records import DeviceState, Receipt
+from tes_mqtt.protocol.refusals import Reason, Rejected
+from tes_mqtt.protocol.rules import Method
+from tes_mqtt.protocol.screening import screen
+from tes_mqtt.protocol.stamp import Kind, topic
+
+_MAX_STORED_BID_BYTES = 2560  # To spare an SD card.
+_MAX_STORED_POINTS = 256
+_MAX_RESENDS = 16  # In one round.
+_MAX_PREPARED_BLINDINGS = 2048
+
+
+def moment(milliseconds: int) -> datetime:
+    return datetime.fromtimestamp(0, UTC) + timedelta(milliseconds=milliseconds)
+
+
+def full_blinding(manifest: Manifest) -> Encryptor:
+    return FullBlinding(manifest.paillier)
+
+
+@dataclass(slots=True)
+class _Turn:
+    """This device's part in one cycle."""
+
+    asked: bool = False  # The bidder has been asked, or must not be.
+    has_bid: bool = False
+    curve: Curve | None = None
+    round: int = 0
+    opening: Open | None = None
+    answered: int = -1  # The last round.
+    answer: list[Publish] = field(default_factory=list)
+    resends: tuple[bytes, ...] = ()
+    price: bytes | None = None  # Fingerprint.
+    priced_before_restart: bool = False
+
+
+class Device(Follower):
+    _KINDS = frozenset({Kind.MANIFEST, Kind.OPEN, Kind.PRICE, Kind.RESEND})
+
+    def __init__(
+        self,
+        name: str,
+        side: Side,
+        aggregator: str,
+        key: SigningKey,
+        manifest: Manifest,
+        state: DeviceState | None = None,
+        blinding: Callable[[Manifest], Encryptor] = full_blinding,
+    ) -> None:
+        super().__init__(name, manifest, state.position if state else None)
+        self.side = side
+        self.award: Award | None = None  # The price in force.
+        self._aggregator = aggregator
+        self._key = key
+        self._blinding = blinding
+        self._encryptor = (manifest, blinding(manifest))
+        self._expires = 0  # Monotonic.
+        self._turn = self._restored(state) if state and self.position else _Turn()
+
+    def subscriptions(self) -> list[str]:
+        own = [topic(self.manifest.market, kind, recipient=self.name) for kind in (Kind.PRICE, Kind.RESEND)]
+        return super().subscriptions() + own
+
+    def connected(self, now: Now) -> list[Effect]:
+        return self.tick(now) + self._resend(now)
+
+    def next_deadline(self) -> int | None:
+        return self._expires if self.award else None
+
+    def tick(self, now: Now) -> list[Effect]:
+        if self.award is None or now.monotonic < self._expires:
+            return []
+        self.award = None
+        return [PriceChanged(None), Alarm(AlarmCode.NO_PRICE, "the last price expired and no new one came")]
+
+    def prepare(self) -> bool:
+        """One step of the next bid's blinding, for idle moments. False once there is none left."""
+        rules = self.manifest.rules
+        count = self.manifest.blocks_per_part[self.side] * len(rules.parts(0)) * rules.rounds
+        return self._current_encryptor().prepare(min(count, _MAX_PREPARED_BLINDINGS))
+
+    def submit(self, cycle: int, curve: Curve, now: Now) -> list[Effect]:
+        """Bid `curve`, unless that cycle's moment has passed. Raises ValueError if it is out of range."""
+        turn = self._turn
+        if self.position is None or self.position.cycle != cycle or turn.has_bid or turn.round > 0:
+            return []
+        check_curve(curve, self.side, self.manifest.rules)
+        if not self._gate_is_open(now):
+            return []
+        turn.has_bid, turn.curve = True, curve
+        answer = self._answer()
+        return [Save((self._state(),)), *answer]
+
+    def _market_time(self, now: Now) -> int:
+        return max(super()._market_time(now), now.utc if now.synchronised else 0)
+
+    def _cycle_began(self) -> list[Effect]:
+        self._turn = _Turn()
+        return []
+
+    def _opened(self, round_number: int, opening: Open, retained: bool, now: Now) -> list[Effect]:
+        turn = self._turn
+        if round_number < turn.round or (round_number == turn.round and turn.opening):
+            return []  # A repeat cannot change a round's question.
+        turn.round, turn.opening = round_number, opening
+        if not self._gate_is_open(now):
+            return []
+        if round_number == 0 and not turn.asked:
+            turn.asked = True
+            return [BidWanted(self._request(opening))]
+        if turn.curve and turn.answered < round_number:
+            return self._answer()
+        return self._resend(now)
+
+    def _accept_other(self, kind: Kind, message: Message, now: Now) -> list[Effect]:
+        return self._accept_price(message, now) if kind is Kind.PRICE else self._accept_resend(message, now)
+
+    def _accept_price(self, message: Message, now: Now) -> list[Effect]:
+        digest = fingerprint(message.payload)
+        if digest == self._turn.price:
+            return []
+        verified = self._verify(Kind.PRICE, message, self.name)
+        decision, grid = Price.read(verified.envelope.body), verified.manifest.rules.grid
+        price = None if decision.price is None else Decimal(decision.price)
+        if price is not None and grid.price(grid.clip(grid.index_at_or_below(price))) != price:
+            raise Rejected(Reason.MALFORMED, "the price is not on the grid")
+        if not verified.is_new_cycle:
+            if self._turn.price:
+                raise Rejected(Reason.DUPLICATE, "this cycle already has another price")
+            if self._turn.priced_before_restart and not now.synchronised:
+                return []  # There is no telling how long this device was off.
+        self._check_fresh(verified, decision.sent, decision.valid_until, now)
+        effects = self._follow(verified)
+        turn, cycle = self._turn, verified.envelope.stamp.cycle
+        turn.price, turn.asked, turn.answer = digest, True, []
+        quantity = self._quantity(decision, price)
+        self.award = None
+        if price is not None:
+            self._expires = now.monotonic + decision.valid_until - self._market_time(now)
+            self.award = Award(
+                cycle=cycle,
+                start=moment(decision.start),
+                end=moment(decision.end),
+                status=decision.status,
+                price=price,
+                counted=decision.counted,
+                quantity=quantity or Decimal(0),
+            )
+        receipt = Receipt(
+            cycle=cycle, data=message.payload, quantity=None if quantity is None else plain(quantity)
+        )
+        return [*effects, Save((self._state(), receipt)), PriceChanged(self.award)]
+
+    def _accept_resend(self, message: Message, now: Now) -> list[Effect]:
+        envelope = screen(message, Kind.RESEND, self.manifest, self.name, lambda _: False)
+        stamp, at, turn = envelope.stamp, self.position, self._turn
+        if stamp.sender != self._aggregator:
+            raise Rejected(Reason.UNKNOWN_SENDER, f"{stamp.sender} is not this device's aggregator")
+        if stamp.manifest > self.manifest.version:
+            raise Rejected(Reason.REORDERED, f"made under manifest {stamp.manifest}, which is not in force")
+        if at and stamp.cycle < at.cycle:
+            raise Rejected(Reason.LATE, f"the request of cycle {stamp.cycle}, which is over")
+        envelope.verify(self.manifest.body.aggregators[self._aggregator].signing.key)
+        token = Resend.read(envelope.body).token
+        is_current = at and (stamp.cycle, stamp.nonce, stamp.part) == (at.cycle, at.nonce, turn.answered)
+        if not is_current or token in turn.resends or len(turn.resends) >= _MAX_RESENDS:
+            return []
+        turn.resends += (token,)
+        return self._resend(now)
+
+    def _answer(self) -> list[Effect]:
+        turn, encryptor = self._turn, self._current_encryptor()
+        assert turn.curve and turn.opening
+        turn.answered, turn.resends, turn.answer = turn.round, (), []
+        for part in self.manifest.rules.parts(turn.round):
+            stamp = self._stamp(Kind.BID, self._aggregator, part)
+            bid = write_bid(self._key, self.manifest, stamp, turn.curve, turn.opening.index, encryptor)
+            turn.answer.append(Publish(stamp.topic, bid))
+        return list(turn.answer)
+
+    def _resend(self, now: Now) -> list[Effect]:
+        return list(self._turn.answer) if self._gate_is_open(now) else []
+
+    def _gate_is_open(self, now: Now) -> bool:
+        turn = self._turn
+        if turn.opening is None or turn.price or turn.priced_before_restart:
+            return False
+        return self._market_time(now) < turn.opening.gate
+
+    def _quantity(self, decision: Price, price: Decimal | None) -> Decimal | None:
+        if price is None or not decision.counted:
+            return Decimal(0)
+        if self._turn.curve is None:
+            return None
+        rules = self.manifest.rules
+        units = allocation(self._turn.curve, rules.grid.index_at_or_below(price), decision.share(self.side))
+        return from_units(units, rules.decimals)
+
+    def _request(self, opening: Open) -> BidRequest:
+        rules = self.manifest.rules
+        return BidRequest(
+            cycle=opening.start // rules.cycle_ms,
+            start=moment(opening.start),
+            end=moment(opening.end),
+            side=self.side,
+            grid=rules.grid,
+            max_quantity=from_units(rules.max_units(self.side), rules.decimals),
+            decimals=rules.decimals,
+        )
+
+    def _current_encryptor(self) -> Encryptor:
+        if self._encryptor[0] is not self.manifest:
+            self._encryptor = (self.manifest, self._blinding(self.manifest))
+        return self._encryptor[1]
+
+    def _state(self) -> DeviceState:
+        turn, rules = self._turn, self.manifest.rules
+        assert self.position
+        keeps_curve = turn.curve and not turn.price and rules.points <= _MAX_STORED_POINTS
+        bid = turn.answer[0].payload if len(turn.answer) == 1 and rules.method is Method.AUCTION else None
+        return DeviceState(
+            position=self.position,
+            has_bid=turn.has_bid,
+            has_price=bool(turn.price),
+            curve=list(turn.curve.units) if turn.curve and keeps_curve else None,
+            bid=bid if bid and len(bid) <= _MAX_STORED_BID_BYTES else None,
+        )
+
+    def _restored(self, state: DeviceState) -> _Turn:
+        return _Turn(
+            asked=state.has_bid or state.has_price,
+            has_bid=state.has_bid,
+            curve=Curve(self.side, tuple(state.curve)) if state.curve else None,
+            # Later rounds are not written down, so they count as answered: a restart buys no extra ones.
+            answered=0 if state.bid else self.manifest.rules.rounds if state.has_bid else -1,
+            answer=[Publish(self._stamp(Kind.BID, self._aggregator, 0).topic, state.bid)]
+            if state.bid
+            else [],
+            priced_before_restart=state.has_price,
+        )

@@ -1,0 +1,132 @@
+"""What goes into a role, and what comes out."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import NamedTuple
+
+from tes_mqtt.market.bidding import Award, BidRequest
+from tes_mqtt.protocol.records import Record
+from tes_mqtt.protocol.refusals import Reason, Rejected
+
+
+class Now(NamedTuple):
+    """Both clocks, in milliseconds."""
+
+    monotonic: int
+    utc: int
+    synchronised: bool = False  # Whether `utc` can be believed.
+
+
+class Message(NamedTuple):
+    topic: str
+    payload: bytes
+    retained: bool = False  # From the broker's store, so it may well be old.
+
+
+class Publish(NamedTuple):
+    topic: str
+    payload: bytes
+    retain: bool = False
+    expiry_seconds: int | None = None
+
+
+@dataclass(frozen=True)
+class PublishEach:
+    """Messages that are signed one by one as the connection takes them."""
+
+    messages: Iterator[Publish]
+
+
+@dataclass(frozen=True)
+class Save:
+    """Write all of these or none. A server must send nothing that follows until that is done."""
+
+    records: tuple[Record, ...]
+
+
+@dataclass(frozen=True)
+class Refused:
+    reason: Reason
+    topic: str
+    detail: str
+
+
+class AlarmCode(StrEnum):
+    BIDDER_FAILED = "bidder_failed"
+    CLOCK_STEP = "clock_step"
+    DAMAGED_LEDGER = "damaged_ledger"
+    DISK_FAILED = "disk_failed"
+    FILE_REFUSED = "file_refused"
+    IMPOSSIBLE_SUM = "impossible_sum"
+    MISSED_CYCLES = "missed_cycles"
+    MISSING_KEY = "missing_key"
+    NO_PRICE = "no_price"
+    NO_SUM = "no_sum"
+    PUBLISH_DENIED = "publish_denied"
+    ROSTER_MISMATCH = "roster_mismatch"
+    SECOND_PROCESS = "second_process"
+    STALE_TERMS = "stale_terms"
+
+
+@dataclass(frozen=True)
+class Alarm:
+    code: AlarmCode
+    detail: str
+
+
+@dataclass(frozen=True)
+class BidWanted:
+    """Answer with `Device.submit`."""
+
+    request: BidRequest
+
+
+@dataclass(frozen=True)
+class PriceChanged:
+    award: Award | None  # None: no price is in force.
+
+
+Effect = Publish | PublishEach | Save | Refused | Alarm | BidWanted | PriceChanged
+
+
+class Role(ABC):
+    name: str
+
+    @abstractmethod
+    def subscriptions(self) -> list[str]: ...
+
+    @abstractmethod
+    def connected(self, now: Now) -> list[Effect]:
+        """The connection is new, and the broker may have forgotten everything."""
+
+    @abstractmethod
+    def next_deadline(self) -> int | None:
+        """The monotonic time at which `tick` next has work."""
+
+    @abstractmethod
+    def tick(self, now: Now) -> list[Effect]: ...
+
+    def receive(self, message: Message, now: Now) -> list[Effect]:
+        # What fell due comes first, so that a message never slips in behind a deadline.
+        return self.tick(now) + self._judge(message, now)
+
+    def expect(self, messages: Sequence[Message]) -> None:  # noqa: B027
+        """These are about to be received: a chance to do their costly checks together."""
+
+    @abstractmethod
+    def _accept(self, message: Message, now: Now) -> list[Effect]:
+        """Raise `Rejected` before changing any state."""
+
+    def _judge(self, message: Message, now: Now) -> list[Effect]:
+        try:
+            return self._accept(message, now)
+        except Rejected as rejected:
+            return self._refuse(message, rejected)
+
+    def _refuse(self, message: Message, rejected: Rejected) -> list[Effect]:
+        # A broker hands its stored message to every new subscriber. Its being old is no attack.
+        if message.retained and rejected.reason in (Reason.REPLAYED, Reason.REORDERED, Reason.LATE):
+            return []
+        return [Refused(rejected.reason, message.topic, rejected.detail)]

@@ -1,0 +1,148 @@
+"""What devices and aggregators share: following the coordinator from manifest to manifest and cycle to cycle."""
+
+from abc import abstractmethod
+from typing import ClassVar, NamedTuple
+
+from tes_mqtt.protocol.bodies import Open
+from tes_mqtt.protocol.effects import Effect, Message, Now, Role, Save
+from tes_mqtt.protocol.envelope import Envelope, fingerprint
+from tes_mqtt.protocol.manifest import Manifest
+from tes_mqtt.protocol.records import Position
+from tes_mqtt.protocol.refusals import Reason, Rejected
+from tes_mqtt.protocol.rules import Method
+from tes_mqtt.protocol.screening import History, expected_kind, screen
+from tes_mqtt.protocol.stamp import COORDINATOR, EVERYONE, NONCE_BYTES, Kind, Stamp, topic
+from tes_mqtt.protocol.timekeeping import FollowedTime
+
+
+class Verified(NamedTuple):
+    """A message of the coordinator's for the newest cycle known, or a newer one."""
+
+    envelope: Envelope
+    manifest: Manifest
+    is_new_cycle: bool
+
+
+class Follower(Role):
+    _KINDS: ClassVar[frozenset[Kind]]
+
+    def __init__(self, name: str, manifest: Manifest, position: Position | None) -> None:
+        self.name = name
+        self.manifest = manifest
+        self.position = position if position and position.manifest == manifest.version else None
+        self._upcoming: Manifest | None = None
+        self._ahead_of_manifest: dict[Kind, Message] = {}
+        self._time = FollowedTime()
+        self._history = History()
+        self._opens_seen: set[bytes] = set()
+
+    def subscriptions(self) -> list[str]:
+        return [topic(self.manifest.market, kind) for kind in (Kind.MANIFEST, Kind.OPEN)]
+
+    def offer_manifest(self, data: bytes) -> None:
+        """A newer manifest waits until the coordinator first uses it, so that no cycle is cut in two."""
+        newest = self._upcoming or self.manifest
+        if data not in (newest.data, self.manifest.data):
+            self._upcoming = newest.successor(data)
+
+    @abstractmethod
+    def _accept_other(self, kind: Kind, message: Message, now: Now) -> list[Effect]: ...
+
+    @abstractmethod
+    def _cycle_began(self) -> list[Effect]: ...
+
+    @abstractmethod
+    def _opened(self, round_number: int, opening: Open, retained: bool, now: Now) -> list[Effect]:
+        """A verified `open`, or a repeat of one that the coordinator signed afresh."""
+
+    def _market_time(self, now: Now) -> int:
+        return self._time.read(now)
+
+    def _accept(self, message: Message, now: Now) -> list[Effect]:
+        kind = expected_kind(message, self._KINDS)
+        if kind is Kind.MANIFEST:
+            self.offer_manifest(message.payload)
+            waiting, self._ahead_of_manifest = self._ahead_of_manifest, {}
+            return [effect for held in waiting.values() for effect in self._judge(held, now)]
+        if kind is Kind.OPEN:
+            return self._accept_open(message, now)
+        return self._accept_other(kind, message, now)
+
+    def _accept_open(self, message: Message, now: Now) -> list[Effect]:
+        digest = fingerprint(message.payload)
+        if digest in self._opens_seen:
+            return []
+        verified = self._verify(Kind.OPEN, message, EVERYONE)
+        stamp, rules = verified.envelope.stamp, verified.manifest.rules
+        opening = Open.read(verified.envelope.body)
+        if opening.manifest_digest != verified.manifest.digest:
+            raise Rejected(Reason.REPLAYED, "made for another manifest of the same version")
+        if (opening.start, opening.end) != (stamp.cycle * rules.cycle_ms, (stamp.cycle + 1) * rules.cycle_ms):
+            raise Rejected(Reason.MALFORMED, "the times are not those of its cycle")
+        if stamp.part >= rules.rounds:
+            raise Rejected(Reason.MALFORMED, f"a cycle has at most {rules.rounds} rounds")
+        if (opening.index is None) == (rules.method is Method.ITERATIVE) or (
+            opening.index or 0
+        ) >= rules.points:
+            raise Rejected(Reason.MALFORMED, "not a question that this market's method asks")
+        self._check_fresh(verified, opening.sent, opening.end, now)
+        effects = self._follow(verified)
+        self._opens_seen.add(digest)
+        return effects + self._opened(stamp.part, opening, message.retained, now)
+
+    def _verify(self, kind: Kind, message: Message, recipient: str) -> Verified:
+        envelope = screen(
+            message, kind, self.manifest, recipient, lambda stamp: self._was_accepted(stamp, recipient)
+        )
+        stamp = envelope.stamp
+        if stamp.sender != COORDINATOR:
+            raise Rejected(Reason.UNKNOWN_SENDER, f"only the coordinator sends a {kind}")
+        if stamp.manifest == self.manifest.version:
+            manifest, position = self.manifest, self.position
+        elif self._upcoming and stamp.manifest == self._upcoming.version:
+            manifest, position = self._upcoming, None  # A newer manifest resets the highest cycle.
+        else:
+            self._ahead_of_manifest[kind] = message
+            raise Rejected(Reason.REORDERED, f"made under manifest {stamp.manifest}, which has not arrived")
+        if position and stamp.cycle < position.cycle:
+            raise self._history.stale(_source(stamp), stamp)
+        envelope.verify(manifest.body.coordinator.signing.key, broadcast=recipient == EVERYONE)
+        if len(stamp.nonce) != NONCE_BYTES:
+            raise Rejected(Reason.MALFORMED, "no nonce")
+        if position and stamp.cycle == position.cycle and stamp.nonce != position.nonce:
+            raise Rejected(Reason.DUPLICATE, f"cycle {stamp.cycle} was opened with another nonce")
+        return Verified(envelope, manifest, position is None or stamp.cycle > position.cycle)
+
+    def _check_fresh(self, verified: Verified, sent: int, expires: int, now: Now) -> None:
+        stamp = verified.envelope.stamp
+        if verified.manifest is not self.manifest:
+            self._time = FollowedTime()  # The coordinator may have put its clock back.
+        # A late message still tells the time: that is how a clock that moved back is noticed.
+        self._time.observe(stamp.cycle, sent, now, verified.manifest.rules.cycle_ms)
+        if self._market_time(now) >= expires:
+            raise Rejected(Reason.LATE, f"the {stamp.kind} of cycle {stamp.cycle} has expired")
+
+    def _follow(self, verified: Verified) -> list[Effect]:
+        stamp, manifest = verified.envelope.stamp, verified.manifest
+        effects: list[Effect] = []
+        if manifest is not self.manifest:
+            self.manifest, self._upcoming = manifest, None
+            effects.append(Save((manifest.document(),)))
+        self._history.add(_source(stamp), stamp.cycle)
+        if verified.is_new_cycle:
+            self.position = Position(manifest=stamp.manifest, cycle=stamp.cycle, nonce=stamp.nonce)
+            self._opens_seen = set()
+            effects += self._cycle_began()
+        return effects
+
+    def _stamp(self, kind: Kind, recipient: str, part: int) -> Stamp:
+        at = self.position
+        assert at is not None
+        return Stamp(self.manifest.market, at.manifest, kind, self.name, recipient, at.cycle, at.nonce, part)
+
+    def _was_accepted(self, stamp: Stamp, recipient: str) -> bool:
+        return stamp.recipient == recipient and self._history.may_have_seen(_source(stamp), stamp.cycle)
+
+
+def _source(stamp: Stamp) -> str:
+    return f"{stamp.sender} {stamp.kind}"

@@ -1,0 +1,109 @@
+"""What the roles ask to have written to disk, and are given back after a restart."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from tes_mqtt.protocol.bodies import Fallback, FallbackName, Open, Price, RefusalCounts, SideName
+from tes_mqtt.protocol.encoding import DecimalText, Id, Model, Natural
+
+
+class Document(Model):
+    """A manifest or roster that came into force. Its stored copy is what stops a rollback."""
+
+    kind: Literal["manifest", "roster"]
+    version: Natural
+    data: bytes
+
+
+class Position(Model):
+    """The newest cycle that a participant knows."""
+
+    manifest: Natural
+    cycle: Natural
+    nonce: bytes
+
+
+class DeviceState(Model):
+    position: Position
+    has_bid: bool = False
+    has_price: bool = False
+    # Kept only when small, so that a restart can resend the bid and still work out its award.
+    curve: Annotated[list[Natural] | None, Field(repr=False)] = None
+    bid: bytes | None = None
+
+
+class Receipt(Model):
+    """A signed price as it arrived, and the quantity that it awarded to this device."""
+
+    cycle: Natural
+    data: bytes
+    quantity: Annotated[DecimalText | None, Field(repr=False)]  # None if a restart lost the curve.
+
+
+class Release(Model):
+    """One round's signed sums: the only bytes that the aggregator will ever send for that round."""
+
+    round: Natural
+    messages: list[bytes]
+
+
+class AggregatorState(Model):
+    position: Position
+    cohort: list[Id]  # The senders that an iterative cycle's first round counted.
+    releases: list[Release]
+
+
+class SumReleased(Model):
+    cycle: Natural
+    start: Natural
+    round: Natural
+    bids: Natural
+    withheld: FallbackName | None
+    refusals: RefusalCounts
+
+
+class Terms(Model):
+    """The feeder rule's inputs for one cycle. Quantities are in units."""
+
+    base_price: DecimalText
+    capacity: Natural
+    reserve: Natural = 0  # Taken off the capacity for each customer that did not bid.
+
+
+class Outcome(Model):
+    """How one cycle ended."""
+
+    manifest: Natural
+    cycle: Natural
+    decision: Price
+    decimals: Natural
+    quantity: Natural
+    terms: Terms | None
+    bids: dict[SideName, Natural]
+    enrolled: Natural
+    silent: list[Id]  # The first hundred.
+    curves: dict[SideName, list[Natural | None]]  # Sums. None where an iterative cycle never asked.
+    refusals: RefusalCounts  # The aggregators' signed counts.
+    rounds: Natural
+
+
+class Missed(Model):
+    """Cycles that the coordinator slept through. Each has the outcome `fallback`."""
+
+    manifest: Natural
+    first: Natural
+    last: Natural
+    reason: FallbackName = Fallback.MISSED
+
+
+class CoordinatorState(Model):
+    position: Position
+    opening: Open
+    terms: Terms | None
+    decision: Price | None = None
+    counted: list[Id] = Field(default_factory=list)
+
+
+State = DeviceState | AggregatorState | CoordinatorState
+Record = State | Document | Receipt | SumReleased | Outcome | Missed
