@@ -57,9 +57,8 @@ def open_bytes(path: str | Path, max_bytes: int) -> Iterator[BinaryIO]:
         raise fault(path, None, f"cannot be read: {(error.strerror or str(error)).lower()}") from None
 
 
-def text_lines(stream: BinaryIO, source: object, max_length: int) -> Iterator[str]:
+def text_lines(stream: BinaryIO, source: object, encoding: str, max_length: int) -> Iterator[str]:
     """The decoded lines from the start of the stream, each ending in a plain newline."""
-    encoding = _encoding(stream)
     stream.seek(0)
     text = io.TextIOWrapper(stream, encoding)
     try:
@@ -78,7 +77,7 @@ def text_lines(stream: BinaryIO, source: object, max_length: int) -> Iterator[st
             text.detach()
 
 
-def _encoding(stream: BinaryIO) -> str:
+def detect_encoding(stream: BinaryIO) -> str:
     stream.seek(0)
     head = stream.read(4096)
     for mark, encoding in _MARKS:
@@ -94,6 +93,7 @@ def _encoding(stream: BinaryIO) -> str:
         for block in iter(partial(stream.read, MEGABYTE), b""):
             decoder.decode(block)
         decoder.decode(b"", final=True)
-    except UnicodeDecodeError:
-        return "cp1252"
+    except UnicodeDecodeError as error:
+        # Good UTF-8 before the bad byte means a damaged file, which Windows-1252 would only garble.
+        return "cp1252" if error.object[: error.start].isascii() else "utf-8"
     return "utf-8"

@@ -12,7 +12,7 @@ from typing import Annotated, Any, Literal, TypeVar, Union, get_args, get_origin
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from tes_mqtt.errors import UserError
-from tes_mqtt.inputs.text import MEGABYTE, fault, open_bytes, quoted, text_lines
+from tes_mqtt.inputs.text import MEGABYTE, detect_encoding, fault, open_bytes, quoted, text_lines
 
 M = TypeVar("M", bound=BaseModel)
 _Keys = tuple[str | int, ...]
@@ -44,7 +44,7 @@ class Settings(BaseModel):
 
 def read_toml(path: str | Path, model: type[M]) -> M:
     with open_bytes(path, MAX_BYTES) as stream:
-        text = "".join(text_lines(stream, path, MAX_BYTES))
+        text = "".join(text_lines(stream, path, detect_encoding(stream), MAX_BYTES))
     try:
         data = tomllib.loads(text, parse_float=_decimal)
     except tomllib.TOMLDecodeError as error:
