@@ -20,7 +20,17 @@ _NAMES = {
     "side": ("side", "buy sell", "direction", "order type", "type"),
     "price": ("price", "limit price", "bid price", "unit price", "limit"),
     "quantity": ("quantity", "qty", "volume", "amount", "power", "energy", "size"),
-    "bidder": ("bidder", "bidder name", "bidder id", "participant", "trader", "device", "agent", "name"),
+    "bidder": (
+        "bidder",
+        "bidder name",
+        "bidder id",
+        "participant",
+        "trader",
+        "device",
+        "agent",
+        "owner",
+        "name",
+    ),
 }
 _REQUIRED = ("side", "price", "quantity")
 _EXPECTED = "the columns side, price, quantity and, optionally, bidder"

@@ -134,7 +134,7 @@ def _match(cells: list[str], names: Names) -> dict[str, list[int]]:
 
 def _spellings(label: str) -> set[str]:
     """The label run together: whole, and without its brackets and each unit word at its end."""
-    parts = list(words(_BRACKETS.sub(" ", label)))
+    parts = list(words(_BRACKETS.sub(" ", unicodedata.normalize("NFKC", label))))
     spellings = {"".join(words(label)), "".join(parts), *(f"*{part}" for part in parts)}
     while parts and _UNIT_WORD.fullmatch(parts.pop()):
         spellings.add("".join(parts))

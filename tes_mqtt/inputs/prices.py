@@ -2,7 +2,7 @@
 
 import re
 from array import array
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import tzinfo
 from decimal import Decimal
@@ -12,7 +12,8 @@ from zoneinfo import ZoneInfo
 from tes_mqtt.errors import UserError
 from tes_mqtt.inputs.dates import DAY, check_date_order_flag, split_stamp
 from tes_mqtt.inputs.header import Header, find_header, no_header, words
-from tes_mqtt.inputs.numbers import NumberColumn, check_decimal_flag
+from tes_mqtt.inputs.numbers import check_decimal_flag
+from tes_mqtt.inputs.price_rows import PriceRows
 from tes_mqtt.inputs.price_series import HOUR, Intervals, PriceSeries, durations, usual_step
 from tes_mqtt.inputs.series import Prices
 from tes_mqtt.inputs.table import Table, open_table, trimmed
@@ -24,7 +25,6 @@ from tes_mqtt.inputs.times import (
     Timeline,
     in_order,
     offsets_at,
-    stamp_and_end,
     stated_zone,
 )
 from tes_mqtt.inputs.zones import EASTERN, zone_from_flag
@@ -46,13 +46,8 @@ _EXPONENTS = {"Wh": 3, "kWh": 0, "MWh": -3}
 _CENTS = re.compile(
     r"¢|\b(cts?|cents?|(euro?|us)cents?|pence|[oøö]re|rp)\b|\b[cp](€| ?/| per| kwh|[)\]]| *$)"
 )
-_TRUTH = {
-    **dict.fromkeys(("true", "1", "yes", "wahr", "vrai"), True),
-    **dict.fromkeys(("false", "0", "no", "falsch", "faux"), False),
-}
 # Beyond these, values with no stated unit are more likely cents, or per MWh.
 _PLAUSIBLE_MEDIAN, _PLAUSIBLE_PEAK = Decimal("1.5"), Decimal(15)
-_NODES_LISTED = 30
 
 
 @dataclass(frozen=True)
@@ -90,7 +85,7 @@ def read_prices(
         path, _recognise, lambda tables: no_header(tables, _NAMES, _REQUIRED, _EXPECTED)
     ) as found:
         form, header = found
-        rows = _Rows(header, node)
+        rows = PriceRows(header, node)
     table, times = header.table, rows.times
     exponent, unit_note = _unit(header, rows.unit or form.unit, unit)
     prices = rows.prices.values(decimal, exponent=exponent or 0)
@@ -106,7 +101,7 @@ def read_prices(
     timeline = times.resolve(shown, stated, flag, assumed, ends=marks_ends, void=prices)
     kept = _distinct_rows(times, shown, timeline, prices)
     stamps: Sequence[int] = array("q", (timeline.seconds[index] for index in kept))
-    if len(rows.ends.lines) == len(prices) and not timeline.daily:
+    if len(rows.ends.lines) == len(prices):
         shown_ends = rows.ends.clock_seconds(date_order, form.date_order)
         starts, ends = stamps, _stated_ends(rows.ends, shown_ends, timeline, kept)
         timing = "each for its stated interval"
@@ -114,9 +109,8 @@ def read_prices(
         starts, ends, timing = _implied_intervals(stamps, form, daily=timeline.daily, marks_ends=marks_ends)
 
     name = f"{form.name}, column {quoted(header.label('price'))}" if form in (_PJM, _PLAIN) else form.name
-    place = rows.node or next((label for label in header.labels if "BZN|" in label), "")
     about = ", ".join(
-        filter(None, (name, place and f"node {quoted(place)}", unit_note, timing, timeline.note))
+        filter(None, (name, rows.node and f"node {quoted(rows.node)}", unit_note, timing, timeline.note))
     )
     intervals = Intervals(starts, ends, [prices[index] for index in kept])
     clock = timeline.zone if timeline.daily else publisher or timeline.zone
@@ -138,62 +132,6 @@ def _recognise(table: Table) -> tuple[_Format, Header] | None:
         if not is_title and not cells[0].startswith("#"):
             break  # The header of something else, or a first row that must not be lost.
     return None
-
-
-class _Rows:
-    """The current rows of the chosen node."""
-
-    def __init__(self, header: Header, wanted: str | None) -> None:
-        table = header.table
-        self.times, self.ends = TimeColumn(table), TimeColumn(table)
-        self.prices = NumberColumn(table, "price", optional=True)
-        self.node = self.unit = ""
-        for line, record in self._of_one_node(header, wanted):
-            current = _TRUTH.get(record.get("current", "true").lower())
-            if current is None:
-                raise table.fault(line, f"row_is_current is {quoted(record['current'])}, not True or False")
-            if not current:
-                continue
-            if unit := record.get("unit"):
-                if self.unit not in ("", unit):
-                    raise table.fault(line, f"the unit changes from {quoted(self.unit)} to {quoted(unit)}")
-                self.unit = unit
-            start, end = stamp_and_end(record)
-            self.times.add(line, start)
-            if end and (stamp := split_stamp(end)) and stamp[0]:
-                self.ends.add(line, end)
-            self.prices.add(line, record["price"])
-
-    def _of_one_node(self, header: Header, wanted: str | None) -> Iterator[tuple[int, dict[str, str]]]:
-        nodes: dict[tuple[str, str], bool] = {}  # Whether each name and id is wanted.
-        chosen: list[tuple[str, str]] = []
-        in_header = next((label for label in header.labels if "BZN|" in label), "")
-        for line, record in header.records():
-            node = record.get("node", in_header), record.get("node id", "")
-            if node not in nodes:
-                name, number = node
-                spellings = (name, number, name.partition("|")[2], f"{name} ({number})")
-                nodes[node] = not wanted or wanted.strip().casefold() in map(str.casefold, spellings)
-                if nodes[node]:
-                    chosen.append(node)
-            if nodes[node] and len(chosen) == 1:
-                yield line, record
-        if len(chosen) == 1:
-            self.node = chosen[0][0] or chosen[0][1]
-        elif list(nodes) == [("", "")]:
-            raise header.table.fault(None, "the file names no nodes; leave out --price-node")
-        elif nodes:
-            labels = [
-                f"{name} ({number})" if name and number else name or number
-                for name, number in chosen or nodes
-            ]
-            listed = ", ".join(map(quoted, labels[:_NODES_LISTED]))
-            if len(labels) > _NODES_LISTED:
-                listed += f" and {len(labels) - _NODES_LISTED:,} more"
-            cause = (
-                f"there are {len(chosen):,} nodes" if chosen else f"there is no node {quoted(str(wanted))}"
-            )
-            raise header.table.fault(None, f"{cause}; give --price-node the name or id of one of {listed}")
 
 
 def _unit(header: Header, otherwise: str, flag: str | None) -> tuple[int | None, str]:
@@ -223,7 +161,7 @@ def _check_plausible(table: Table, lines: Sequence[int], prices: Sequence[Decima
         raise table.fault(lines[index], f"{cause}; give --price-unit MWh or --price-unit kWh")
 
 
-def _marks_ends(form: _Format, header: Header, rows: _Rows, shown: Sequence[int]) -> bool:
+def _marks_ends(form: _Format, header: Header, rows: PriceRows, shown: Sequence[int]) -> bool:
     if form is _NYISO:  # Its hourly files are stamped at the start.
         return any(second % HOUR for second in shown)
     if "end" in header.columns:
@@ -255,6 +193,8 @@ def _distinct_rows(
 def _stated_ends(
     column: TimeColumn, shown: Sequence[int], timeline: Timeline, kept: Sequence[int]
 ) -> Sequence[int]:
+    if timeline.daily:
+        return [shown[index] for index in kept]
     ends = array("q")
     for line, start, options in zip(
         column.lines, timeline.seconds, column.instants(shown, timeline.zone), strict=True

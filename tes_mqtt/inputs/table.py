@@ -66,7 +66,7 @@ def open_table(
         if not tables:
             raise fault(path, None, "the file is empty")
         tables.sort(key=_regularity, reverse=True)
-        matches = ((table, found) for table in tables if (found := recognise(table)) is not None)
+        matches = ((table, result) for table in tables if (result := recognise(table)) is not None)
         if (match := next(matches, None)) is None:
             raise explain(tables)
         table, found = match

@@ -16,6 +16,10 @@ from tes_mqtt.errors import UserError
 MEGABYTE = 10**6
 _MAX_PIPED_BYTES = 64 * MEGABYTE  # A pipe cannot be reread, so it is held in memory.
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
+_UNDECODED = re.compile(r"[\udc80-\udcff]")
+# Cyrillic, Greek or Asian text read as Windows-1252 gives long runs of accented letters.
+_NOT_WESTERN = re.compile(r"[\udc80-\udcff]|[\xa1-\xff]{4}")
+_BAD_ENCODING = "this is binary data, or text that is not UTF-8, UTF-16 or Windows-1252; save it as UTF-8"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -60,18 +64,20 @@ def open_bytes(path: str | Path, max_bytes: int) -> Iterator[BinaryIO]:
 def text_lines(stream: BinaryIO, source: object, encoding: str, max_length: int) -> Iterator[str]:
     """The decoded lines from the start of the stream, each ending in a plain newline."""
     stream.seek(0)
-    text = io.TextIOWrapper(stream, encoding)
+    text = io.TextIOWrapper(stream, encoding, "surrogateescape")
+    foreign = _NOT_WESTERN if encoding == "cp1252" else _UNDECODED
     try:
         for number, line in enumerate(iter(partial(text.readline, max_length + 1), ""), 1):
             if _CONTROL.search(line):
                 raise fault(source, number, "this is binary data, not text")
+            if not line.isascii() and foreign.search(line):
+                raise fault(source, number, _BAD_ENCODING)
             if len(line) > max_length:
                 raise fault(source, number, f"the line is longer than the limit of {max_length:,} characters")
             # Joined files have a byte-order mark in the middle, and DOS programs end with Ctrl-Z.
             yield line.lstrip("\ufeff").rstrip("\x1a")
     except UnicodeError:
-        cause = f"this is binary data or damaged {encoding.removesuffix('-sig').upper()}; save it as UTF-8"
-        raise fault(source, None, cause) from None
+        raise fault(source, None, _BAD_ENCODING) from None
     finally:
         if not stream.closed:
             text.detach()
@@ -88,12 +94,12 @@ def detect_encoding(stream: BinaryIO) -> str:
     if head[::2].count(0) > len(head) / 4:
         return "utf-16-be"
     stream.seek(0)
-    decoder = codecs.getincrementaldecoder("utf-8")()
-    try:
-        for block in iter(partial(stream.read, MEGABYTE), b""):
-            decoder.decode(block)
-        decoder.decode(b"", final=True)
-    except UnicodeDecodeError as error:
-        # Good UTF-8 before the bad byte means a damaged file, which Windows-1252 would only garble.
-        return "cp1252" if error.object[: error.start].isascii() else "utf-8"
-    return "utf-8"
+    decoder = codecs.getincrementaldecoder("utf-8")("replace")
+    good = bad = 0
+    for block in iter(partial(stream.read, MEGABYTE), b""):
+        text = decoder.decode(block)
+        bad += text.count("\ufffd")
+        good += len(text) - len(text.encode("ascii", "ignore")) - text.count("\ufffd")
+    bad += len(decoder.decode(b"", final=True))
+    # Mostly good UTF-8 is a damaged file, which Windows-1252 would only garble.
+    return "cp1252" if bad > good else "utf-8"

@@ -66,7 +66,7 @@ class TimeColumn:
         self._first_lines: dict[str, int] = {}
         self._date_of_row, self._second_of_row, self._offset_of_row = array("i"), array("i"), array("i")
 
-    def add(self, line: int, text: str) -> None:
+    def add(self, line: int, text: str, *, next_day: bool = False) -> None:
         if len(self.lines) == MAX_ROWS:
             raise self.table.fault(line, f"there are more than the limit of {MAX_ROWS:,} rows to read")
         if self.lines and text[:1] == "+" and (step := _RELATIVE.fullmatch(text)):  # As in a player file.
@@ -85,7 +85,7 @@ class TimeColumn:
             raise self.table.fault(line, f"{cause}; write it like 2023-07-02 13:00 or 2023-07-02T13:00+02:00")
         self.lines.append(line)
         self._date_of_row.append(position)
-        self._second_of_row.append(second)
+        self._second_of_row.append(second + DAY * next_day)
         self._offset_of_row.append(offset)
 
     def clock_seconds(self, date_order: str | None, published_order: str | None) -> Sequence[int]:

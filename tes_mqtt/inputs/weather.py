@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from datetime import UTC
 from functools import partial
+from itertools import pairwise
 from math import isnan
 from pathlib import Path
 from zoneinfo import ZoneInfo
@@ -63,7 +64,9 @@ def _read_plain(header: Header, flags: Flags) -> Weather:
 
     by_longitude = fixed(round(flags.place[1] / 15)) if flags.place else None
     shown = times.clock_seconds(flags.date_order, None)
-    timeline = times.resolve(shown, stated_zone(header), flags.zone, by_longitude or ZoneInfo(EASTERN))
+    marks_ends = "end" in header.columns and "time" not in header.columns
+    assumed = by_longitude or ZoneInfo(EASTERN)
+    timeline = times.resolve(shown, stated_zone(header), flags.zone, assumed, ends=marks_ends)
     zone, time_note = timeline.zone, timeline.note
     if zone == UTC and (local := flags.zone or by_longitude):  # UTC says nothing of the local clock.
         zone, time_note = local, f"{time_note}, local clock {local}"
@@ -80,7 +83,10 @@ def _read_plain(header: Header, flags: Flags) -> Weather:
             cause = f"line {times.lines[rows[-1]]} gives another temperature for the same time"
             raise table.fault(times.lines[row], f"{cause}; if the clocks went back, give --timezone")
 
-    readings, unit = columns.readings(seconds, rows, {role: header.label(role) for role in _NAMES}, flags)
+    lag = min([3600, *(seconds[b] - seconds[a] for a, b in pairwise(rows))]) // 2 if marks_ends else 0
+    readings, unit = columns.readings(
+        seconds, rows, {role: header.label(role) for role in _NAMES}, flags, lag
+    )
     site, place = assumed_site(zone, flags)
     cycle = Cycle(timeline.zone) if timeline.daily else None
     return WeatherSeries(table.source, readings, site, zone, cycle, ["table", place, unit, time_note])

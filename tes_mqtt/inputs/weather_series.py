@@ -115,7 +115,7 @@ class WeatherSeries(Weather):
         else:
             first, last = (show(readings.seconds[index], UTC, "%d %B") for index in (0, -1))
             self._extent = f"{first} to {last} of any year"
-        self.description = ", ".join([*notes, *self._defaults(readings), self._extent])
+        self.description = ", ".join([*notes, *self._remarks(readings), self._extent])
 
     def at(self, when: datetime) -> Conditions:
         second = epoch_seconds(when)
@@ -152,30 +152,36 @@ class WeatherSeries(Weather):
             return value
 
         conditions = Conditions(
-            read(self._temperature, "temperature", 0),
+            read(self._temperature, "temperature", 0.0),
             read(self._humidity, "humidity", DEFAULT_HUMIDITY),
-            read(self._dni, "sun", 0),
-            read(self._dhi, "sun", 0),
+            read(self._dni, "sun", 0.0),
+            read(self._dhi, "sun", 0.0),
         )
         return conditions, next(iter(lacking), None)
 
     def _sun_tracks(self, readings: Readings, period: int | None) -> tuple[_Track, _Track]:
         times = [second - readings.sun_lag for second in readings.seconds]
-        to_utc = -self.site.utc_offset_hours * 3600 if self._cycle else 0
-        if self._cycle and self._cycle.year is None:
-            to_utc += 79 * DAY  # A day without a date is given the sun of an equinox.
         direct, diffuse = array("d"), array("d")
         for time, *given in zip(times, readings.ghi, readings.dni, readings.dhi, strict=True):
-            dni, dhi = complete(self.site, time + to_utc, *given)
+            dni, dhi = complete(self.site, self._instant_of(time), *given)
             direct.append(dni)
             diffuse.append(dhi)
         return _Track(zip(times, direct, strict=True), period), _Track(
             zip(times, diffuse, strict=True), period
         )
 
-    def _defaults(self, readings: Readings) -> Iterable[str]:
+    def _instant_of(self, position: float) -> float:
+        if self._cycle is None:
+            return position
+        equinox = 79 * DAY if self._cycle.year is None else 0  # For a day without a date.
+        return position + equinox - self.site.utc_offset_hours * 3600
+
+    def _remarks(self, readings: Readings) -> Iterable[str]:
+        bright = [time for time, value in zip(self._dhi.times, self._dhi.values, strict=True) if value > 50]
+        if sum(cos_zenith(self.site, self._instant_of(time)) < -0.1 for time in bright) > len(bright) / 20:
+            yield "WARNING: the file has sun when it is night at this place (check --timezone and --place)"
         if not self._humidity.times:
-            yield f"no humidity column or readings ({DEFAULT_HUMIDITY:.0%} assumed)"
+            yield f"no humidity ({DEFAULT_HUMIDITY:.0%} assumed)"
         absent = [name for name, track in (("direct", self._dni), ("diffuse", self._dhi)) if not track.times]
         if absent:
             yield f"no {' or '.join(absent)} sun (none assumed)"
