@@ -10,7 +10,7 @@ DEVICES = Path("/sys/bus/w1/devices")
 
 _ID = re.compile(r"28-[0-9a-f]{12}")
 # w1_slave has the checksum's verdict and then the value; the newer `temperature` has only the value.
-_CONTENT = re.compile(rb"(?:.*crc=\w\w YES\s+.* t=)?(-?\d{1,6})\n")
+_CONTENT = re.compile(rb"(?:.*crc=\w\w YES\s+.* t=)?(-?\d{1,6})\s*")
 _ATTEMPTS = 3  # A long cable garbles a reading now and then.
 _WIRING = "check its three wires and the 4.7 kΩ resistor from data to 3.3 V"
 

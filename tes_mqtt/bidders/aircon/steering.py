@@ -26,6 +26,9 @@ class Loan:
     owner_f: float = field(repr=False)
     ours_f: tuple[float, ...] = field(repr=False)
 
+    def is_ours(self, setpoint_f: float) -> bool:
+        return not _same(setpoint_f, self.owner_f) and any(_same(setpoint_f, each) for each in self.ours_f)
+
 
 class Steering:
     def __init__(
@@ -69,7 +72,11 @@ class Steering:
                 self._reports_action = True
                 self._compressor.record(text in ("cool", "cooling"), now)
             elif role == "setpoint" and degrees_f is not None and is_within(degrees_f, INDOOR_RANGE_F):
-                self._hear_setpoint(degrees_f, now)
+                if message.retained and self._contradicts_loan(degrees_f):
+                    # After a power cut the broker's store is behind. Only a live report can settle it.
+                    self._old_loan, self._owner_f, self._unconfirmed_f = self.loan, None, []
+                else:
+                    self._hear_setpoint(degrees_f, now)
             elif message.retained:
                 continue  # A stored measurement may be months old.
             elif role == "temperature":
@@ -110,16 +117,22 @@ class Steering:
         target_f = self._owner_f
         if self.price is not None and air_f is not None and self._mode == "cool":
             target_f = self._on_a_step(self._ramp(now), self.price)
-        if _same(target_f, self._commanded_f):
-            is_overdue = self._unconfirmed_f and now - self._sent_at >= _RETRY_SECONDS
-            return self._send(target_f, now) if is_overdue and not _same(target_f, self._reported_f) else None
-        return None if self._could_short_cycle(target_f, now) else self._send(target_f, now)
+        if not _same(target_f, self._commanded_f):
+            return None if self._could_short_cycle(target_f, now) else self._send(target_f, now)
+        if self._unconfirmed_f and now - self._sent_at >= _RETRY_SECONDS:
+            if not _same(target_f, self._reported_f):
+                return self._send(target_f, now)
+            self._unconfirmed_f.clear()  # Lost, and no longer wanted.
+        return None
 
     def hand_back(self, now: float) -> float | None:
         """The owner's setpoint, if it has to be sent before leaving."""
         if self._owner_f is None or not self._is_cooling_setpoint or self.loan is None:
             return None
         return self._send(self._owner_f, now)
+
+    def _contradicts_loan(self, setpoint_f: float) -> bool:
+        return self.loan is not None and not self.loan.is_ours(setpoint_f)
 
     def _hear_mode(self, text: str, now: float) -> None:
         self._mode = None if text in _NO_VALUE else text
@@ -138,14 +151,10 @@ class Steering:
             return
         elif self._owner_f is None:
             loan = self._old_loan
-            is_left_over = loan and any(_same(reported_f, ours_f) for ours_f in loan.ours_f)
-            self._owner_f = loan.owner_f if loan and is_left_over else reported_f
+            self._owner_f = loan.owner_f if loan and loan.is_ours(reported_f) else reported_f
             self._reported_f = self._commanded_f = reported_f
         elif not _same(reported_f, self._reported_f):
             self._hear_change(reported_f, now)
-        elif self._unconfirmed_f and _same(reported_f, self._unconfirmed_f[-1]):
-            if now - self._sent_at >= _ECHO_SECONDS:  # Sooner, earlier commands may still be on their way.
-                self._unconfirmed_f.clear()
 
     def _hear_change(self, reported_f: float, now: float) -> None:
         echoed = self._echoed(reported_f, now)

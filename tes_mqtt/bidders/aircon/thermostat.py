@@ -189,8 +189,8 @@ def _judge(dialect: Dialect, role: str, heard: tuple[str, bool] | None) -> Findi
         return False, f"the mode on {topic} is not cool, so prices change nothing; set the thermostat to cool"
     if not is_within(dialect.degrees_f(text), INDOOR_RANGE_F):
         return False, (
-            f"the {role} on {topic} is no room's in °{dialect.unit}; check the sensor, and unit and {role} in "
-            "[bidder.thermostat]"
+            f"the {role} on {topic} is no room's in °{dialect.unit}; check the sensor, "
+            f"and unit and {role} in [bidder.thermostat]"
         )
     if role == "temperature" and retained:
         return True, f"{topic} holds a believable temperature of unknown age; bids begin with the next one"

@@ -1,0 +1,94 @@
+from datetime import timedelta
+from decimal import Decimal
+
+import pytest
+
+from tes_mqtt.errors import UserError
+from tes_mqtt.inputs.builtin import BUILTIN_START, builtin_prices, builtin_weather
+from tes_mqtt.inputs.tomlfile import validate
+from tes_mqtt.market.clearing import Status, feeder, settle
+from tes_mqtt.market.curves import Side, total
+from tes_mqtt.market.grid import PriceGrid
+from tes_mqtt.simulation.neighbourhood import Neighbourhood
+from tes_mqtt.simulation.population import Population, draw
+
+GRID = PriceGrid.between(0, 1, "0.01")
+DAY = [BUILTIN_START + timedelta(minutes=5 * cycle) for cycle in range(288)]
+NOON = DAY[144]
+
+
+def neighbourhood(houses, seed=0, start=BUILTIN_START, seconds=300, **population):
+    return Neighbourhood(houses, Population(**population), seed, builtin_weather(), GRID, 2, start, seconds)
+
+
+def feeder_cycles(street, starts, capacity_kw):
+    for when in starts:
+        curves = street.curves(when)
+        demand = total(curves, Side.DEMAND, GRID.points)
+        base = GRID.index_at_or_above(builtin_prices().at(when))
+        clearing = settle(feeder(GRID.points, base, capacity_kw * 100), demand, demand)
+        yield curves, clearing, street.advance(when, [GRID.price(clearing.index)] * len(curves))
+
+
+@pytest.mark.parametrize(
+    ("houses", "seed"), [(100, 0), *(pytest.param(1000, seed, marks=pytest.mark.slow) for seed in range(5))]
+)
+def test_the_market_holds_a_limit_that_fixed_thermostats_break(houses, seed):
+    street, capacity_kw = neighbourhood(houses, seed), houses * 7 // 2
+    bound, largest_bid, peak_kw = street.max_units(DAY), 0, 0
+    for curves, clearing, cycle in feeder_cycles(street, DAY, capacity_kw):
+        assert cycle.load_kw <= clearing.quantity / 100 <= capacity_kw
+        largest_bid = max(largest_bid, *(curve.units[0] for curve in curves))
+        peak_kw = max(peak_kw, cycle.uncontrolled_kw)
+    assert peak_kw > capacity_kw
+    assert 0.9 * bound < largest_bid <= bound <= 1048
+
+
+def test_a_limit_out_of_reach_is_infeasible_and_the_houses_stay_bearable():
+    results = list(feeder_cycles(neighbourhood(30, start=NOON), DAY[144:192], 30))
+    assert {clearing.status for _, clearing, _ in results} == {Status.INFEASIBLE}
+    last = results[-1][2]
+    assert last.uncontrolled_indoor_mean_c + 1 < last.indoor_mean_c < last.indoor_max_c < 30
+
+
+@pytest.mark.parametrize("seconds", [1, 45, 300, 3600])
+def test_a_house_never_draws_more_than_it_bid(seconds):
+    street = neighbourhood(1, start=NOON, seconds=seconds)
+    for cycle in range(20):
+        when, index = NOON + timedelta(seconds=cycle * seconds), cycle * 37 % 101
+        (curve,) = street.curves(when)
+        assert 0 < street.advance(when, [GRID.price(index)]).load_kw <= curve.units[index] / 100
+
+
+def test_houses_without_a_price_are_their_twins():
+    street = neighbourhood(10, start=NOON)
+    for when in DAY[144:150]:
+        cycle = street.advance(when, [None] * 10)
+        assert (cycle.load_kw, cycle.indoor_mean_c) == (
+            cycle.uncontrolled_kw,
+            cycle.uncontrolled_indoor_mean_c,
+        )
+    with pytest.raises(ValueError, match="1 prices for 10 houses"):
+        street.advance(NOON, [Decimal(1)])
+
+
+def test_a_seed_fixes_each_house_whatever_their_number():
+    few, many, other = (neighbourhood(*case, NOON).curves(NOON) for case in ((5, 1), (9, 1), (5, 2)))
+    assert few == many[:5] != other
+
+
+def test_the_ranges_can_be_set():
+    table = {"preferred_f": [70, 70], "vintages": ["pre-1940"], "appliance_factor": [0, 0]}
+    houses, _ = draw(validate(table, Population, "scenario"), 50, 0)
+    assert set(houses.ramp.preferred_f) == {70}
+    assert houses.building.cop.max() <= 2.8
+    assert not houses.appliance_kw.any()
+
+
+@pytest.mark.parametrize(
+    "table",
+    [{"preferred_f": [22, 26]}, {"floor_area_ft2": [2000, 1000]}, {"vintages": []}, {"price_spread": 0}],
+)
+def test_a_bad_range_is_named(table):
+    with pytest.raises(UserError, match=next(iter(table))):
+        validate(table, Population, "scenario")
