@@ -8,7 +8,7 @@ from tes_mqtt.errors import UserError
 from tes_mqtt.inputs.table import Table
 from tes_mqtt.inputs.text import quoted
 from tes_mqtt.inputs.workbook import StoredNumber
-from tes_mqtt.market.numbers import MAX_DECIMALS, MAX_MAGNITUDE, decimals_needed
+from tes_mqtt.market.numbers import MAX_DECIMALS, MAX_MAGNITUDE, decimals_needed, plain
 
 _MISSING = frozenset(("", "-", "--", "---", "n/a", "n/e", "na", "#n/a", "nan", "null", "none", "m"))
 _MAX_LENGTH = 60
@@ -27,6 +27,15 @@ _PATTERNS = {
 def check_decimal_flag(decimal: str | None) -> None:
     if decimal not in (None, *_MARKS):
         raise UserError(f"--decimal is point or comma, not {quoted(str(decimal))}")
+
+
+def _without_float_noise(number: Decimal) -> Decimal:
+    """Programs print a float's 0.3 as 0.30000000000000004, and its 4000 as 4000.000000000001."""
+    rounded = number.normalize(_FLOAT_DIGITS)
+    ends_in_noise = len(rounded.as_tuple().digits) <= _FLOAT_DIGITS.prec - 3
+    if rounded != number and (ends_in_noise or decimals_needed(number) > MAX_DECIMALS):
+        return Decimal(plain(rounded))
+    return number
 
 
 class NumberColumn:
@@ -50,8 +59,8 @@ class NumberColumn:
                 raise self._table.fault(
                     line, f"the {self._name} {quoted(text)} is not below the limit of 10^15"
                 )
-            if number is not None and len(text) > 16 and decimals_needed(number) > MAX_DECIMALS:
-                number = number.normalize(_FLOAT_DIGITS)  # A float's noise, as in 0.30000000000000004.
+            if number is not None and len(text) > 16:
+                number = _without_float_noise(number)
             self._distinct.append(number)
         self._rows.append(position)
 

@@ -61,6 +61,8 @@ def test_omie_book_clears_at_the_published_price(tmp_path):
         ([HEADER, "buy,1,1.001"], "comma", "1.001"),
         ([HEADER, 'buy,0.5,"1,001"'], None, "1001"),
         ([HEADER, "buy,1,0.30000000000000004"], None, "0.3"),
+        ([HEADER, "buy,1,4000.000000000001"], None, "4000"),
+        ([HEADER, "buy,1,1234.123456789012"], None, "1234.123456789012"),
         ([HEADER, "buy,1,1e-3"], None, "0.001"),
         ([HEADER, ",€/kWh,kW", "buy,€1,2"], None, "2"),
         (["side;price;quantity", "buy;1;1.234"], "point", "1.234"),
