@@ -18,7 +18,7 @@ class PublicKey:
         if not MIN_BITS <= n.bit_length() <= MAX_BITS or n % 2 == 0:
             raise ValueError(f"a Paillier modulus is odd and has {MIN_BITS} to {MAX_BITS} bits")
         self.n: int = mpz(n)
-        self.n_squared = self.n * self.n
+        self.n_squared: int = self.n * self.n
         self.bits = n.bit_length()
         self.modulus_bytes = (self.bits + 7) // 8
         self.ciphertext_bytes = 2 * self.modulus_bytes

@@ -5,11 +5,12 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from datetime import datetime
 from decimal import Decimal
+from itertools import islice
 
 from tes_mqtt.market.clearing import Status
-from tes_mqtt.market.curves import Side
+from tes_mqtt.market.curves import Curve, Side
 from tes_mqtt.market.grid import PriceGrid
-from tes_mqtt.market.numbers import Number
+from tes_mqtt.market.numbers import Number, plain, to_units
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,3 +65,24 @@ class Bidder(ABC):
 
     def close(self) -> None:  # noqa: B027
         """Called once, on exit."""
+
+
+class InvalidBid(ValueError):
+    """What a bidder returned is no curve. The message never holds a quantity."""
+
+
+def ask(bidder: Bidder, request: BidRequest) -> Curve | None:
+    answer = bidder.bid(request)
+    if answer is None:
+        return None
+    points = request.grid.points
+    quantities = list(islice(answer, points + 1)) if isinstance(answer, Iterable) else []
+    if len(quantities) != points:
+        raise InvalidBid(f"`bid` must return {points} quantities, one for each of `request.prices`")
+    try:
+        curve = Curve.from_quantities(request.side, quantities, request.decimals)
+    except ValueError as error:
+        raise InvalidBid(str(error)) from None
+    if max(curve.units) > to_units(request.max_quantity, request.decimals):
+        raise InvalidBid(f"a quantity is above this market's limit of {plain(request.max_quantity)}")
+    return curve

@@ -3,6 +3,7 @@
 from tes_mqtt.crypto.blinding import Encryptor
 from tes_mqtt.crypto.sealing import seal
 from tes_mqtt.crypto.signatures import SigningKey
+from tes_mqtt.market.bidding import BidRequest
 from tes_mqtt.market.clearing import margin
 from tes_mqtt.market.curves import Curve, Side
 from tes_mqtt.market.numbers import from_units, plain
@@ -11,6 +12,19 @@ from tes_mqtt.protocol.envelope import sign
 from tes_mqtt.protocol.manifest import Manifest
 from tes_mqtt.protocol.rules import Rules
 from tes_mqtt.protocol.stamp import Stamp
+from tes_mqtt.protocol.timekeeping import moment
+
+
+def bid_request(rules: Rules, side: Side, cycle: int) -> BidRequest:
+    return BidRequest(
+        cycle=cycle,
+        start=moment(cycle * rules.cycle_ms),
+        end=moment((cycle + 1) * rules.cycle_ms),
+        side=side,
+        grid=rules.grid,
+        max_quantity=from_units(rules.max_units(side), rules.decimals),
+        decimals=rules.decimals,
+    )
 
 
 def check_curve(curve: Curve, side: Side, rules: Rules) -> None:

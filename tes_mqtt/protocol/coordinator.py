@@ -55,6 +55,7 @@ class Coordinator(Role):
         self.manifest = manifest
         self.rosters = RosterInForce(roster)
         self.state = state
+        self.position = state.position if state else None
         self._keys: tuple[SigningKey, PrivateKey] = keys
         self._terms = terms if manifest.rules.rule is Rule.FEEDER else None
         self._upcoming: Manifest | None = None
@@ -69,7 +70,6 @@ class Coordinator(Role):
         return [topic(self.manifest.market, Kind.SUM, sender=self.manifest.body.root)]
 
     def offer_manifest(self, data: bytes) -> None:
-        """It takes effect when the next cycle starts."""
         newest = self._upcoming or self.manifest
         if data != newest.data:
             self._upcoming = newest.successor(data)
@@ -172,6 +172,8 @@ class Coordinator(Role):
             ),
             terms=terms,
         )
+        self.position = self.state.position
+        self._history.add(COORDINATOR, cycle)  # It has been listening since this cycle.
         effects.append(Save((*records, self.state)))
         if self.manifest is not replaced:
             effects.append(self._announce())

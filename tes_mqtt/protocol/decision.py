@@ -8,13 +8,22 @@ from tes_mqtt.crypto.paillier import PrivateKey
 from tes_mqtt.market import clearing
 from tes_mqtt.market.clearing import Clearing, Margin, Margins, Search, inside_index
 from tes_mqtt.market.curves import Side
+from tes_mqtt.market.grid import PriceGrid
 from tes_mqtt.protocol.bodies import Fallback, Sum
 from tes_mqtt.protocol.manifest import Manifest
 from tes_mqtt.protocol.records import Terms
 from tes_mqtt.protocol.refusals import Reason, Rejected
 from tes_mqtt.protocol.roster import Roster
-from tes_mqtt.protocol.rules import Method, Rule
+from tes_mqtt.protocol.rules import Method
 from tes_mqtt.protocol.tally import Contribution, read_product
+
+
+def search_for(grid: PriceGrid, terms: Terms | None, silent_customers: int) -> Search:
+    """The feeder rule if there are terms, and else the auction."""
+    if terms is None:
+        return clearing.auction(grid.points)
+    base_index = grid.clip(grid.index_at_or_above(Decimal(terms.base_price)))
+    return clearing.feeder(grid.points, base_index, max(terms.capacity - silent_customers * terms.reserve, 0))
 
 
 class Decision:
@@ -105,14 +114,6 @@ class Decision:
         }
 
     def _search(self) -> Search:
-        grid, terms = self._rules.grid, self._terms
-        if self._rules.rule is Rule.AUCTION:
-            return clearing.auction(grid.points)
-        assert terms is not None
         counted = set(self.members[Side.DEMAND]) if self.members else set()
-        silent = sum(
-            member.side is Side.DEMAND and name not in counted
-            for name, member in self._roster.members.items()
-        )
-        base_index = grid.clip(grid.index_at_or_above(Decimal(terms.base_price)))
-        return clearing.feeder(grid.points, base_index, max(terms.capacity - silent * terms.reserve, 0))
+        customers = (name for name, member in self._roster.members.items() if member.side is Side.DEMAND)
+        return search_for(self._rules.grid, self._terms, sum(name not in counted for name in customers))

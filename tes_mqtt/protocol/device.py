@@ -2,16 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 
 from tes_mqtt.crypto.blinding import Encryptor, FullBlinding
 from tes_mqtt.crypto.signatures import SigningKey
-from tes_mqtt.market.bidding import Award, BidRequest
+from tes_mqtt.market.bidding import Award
 from tes_mqtt.market.clearing import allocation
 from tes_mqtt.market.curves import Curve, Side
 from tes_mqtt.market.numbers import from_units, plain
-from tes_mqtt.protocol.bids import check_curve, write_bid
+from tes_mqtt.protocol.bids import bid_request, check_curve, write_bid
 from tes_mqtt.protocol.bodies import Open, Price, Resend
 from tes_mqtt.protocol.effects import (
     Alarm,
@@ -32,15 +31,12 @@ from tes_mqtt.protocol.refusals import Reason, Rejected
 from tes_mqtt.protocol.rules import Method
 from tes_mqtt.protocol.screening import screen
 from tes_mqtt.protocol.stamp import Kind, topic
+from tes_mqtt.protocol.timekeeping import moment
 
 _MAX_STORED_BID_BYTES = 2560  # To spare an SD card.
 _MAX_STORED_POINTS = 256
 _MAX_RESENDS = 16  # In one round.
 _MAX_PREPARED_BLINDINGS = 2048
-
-
-def moment(milliseconds: int) -> datetime:
-    return datetime.fromtimestamp(0, UTC) + timedelta(milliseconds=milliseconds)
 
 
 def full_blinding(manifest: Manifest) -> Encryptor:
@@ -59,6 +55,7 @@ class _Turn:
     answered: int = -1  # The last round.
     answer: list[Publish] = field(default_factory=list)
     resends: tuple[bytes, ...] = ()
+    price_due: int | None = None  # Monotonic.
     price: bytes | None = None  # Fingerprint.
     priced_before_restart: bool = False
 
@@ -83,7 +80,7 @@ class Device(Follower):
         self._key = key
         self._blinding = blinding
         self._encryptor = (manifest, blinding(manifest))
-        self._expires = 0  # Monotonic.
+        self._expires: int | None = None  # Monotonic.
         self._turn = self._restored(state) if state and self.position else _Turn()
 
     def subscriptions(self) -> list[str]:
@@ -94,18 +91,21 @@ class Device(Follower):
         return self.tick(now) + self._resend(now)
 
     def next_deadline(self) -> int | None:
-        return self._expires if self.award else None
+        return min((due for due in (self._expires, self._turn.price_due) if due is not None), default=None)
 
     def tick(self, now: Now) -> list[Effect]:
-        if self.award is None or now.monotonic < self._expires:
-            return []
-        self.award = None
-        return [PriceChanged(None), Alarm(AlarmCode.NO_PRICE, "the last price expired and no new one came")]
+        effects: list[Effect] = []
+        if self._expires is not None and now.monotonic >= self._expires:
+            self.award = self._expires = None
+            effects.append(PriceChanged(None))
+        if self._turn.price_due is not None and now.monotonic >= self._turn.price_due:
+            self._turn.price_due = None
+            effects.append(Alarm(AlarmCode.NO_PRICE, "the cycle's outcome did not come"))
+        return effects
 
     def prepare(self) -> bool:
         """One step of the next bid's blinding, for idle moments. False once there is none left."""
-        rules = self.manifest.rules
-        count = self.manifest.blocks_per_part[self.side] * len(rules.parts(0)) * rules.rounds
+        count = self.manifest.ciphertexts_per_cycle(self.side)
         return self._current_encryptor().prepare(min(count, _MAX_PREPARED_BLINDINGS))
 
     def submit(self, cycle: int, curve: Curve, now: Now) -> list[Effect]:
@@ -132,11 +132,17 @@ class Device(Follower):
         if round_number < turn.round or (round_number == turn.round and turn.opening):
             return []  # A repeat cannot change a round's question.
         turn.round, turn.opening = round_number, opening
+        if not turn.price and not turn.priced_before_restart:
+            turn.price_due = self._time.to_monotonic((opening.deadline + opening.end) // 2)
         if not self._gate_is_open(now):
             return []
         if round_number == 0 and not turn.asked:
             turn.asked = True
-            return [BidWanted(self._request(opening))]
+            return [
+                BidWanted(
+                    bid_request(self.manifest.rules, self.side, opening.start // self.manifest.rules.cycle_ms)
+                )
+            ]
         if turn.curve and turn.answered < round_number:
             return self._answer()
         return self._resend(now)
@@ -161,9 +167,9 @@ class Device(Follower):
         self._check_fresh(verified, decision.sent, decision.valid_until, now)
         effects = self._follow(verified)
         turn, cycle = self._turn, verified.envelope.stamp.cycle
-        turn.price, turn.asked, turn.answer = digest, True, []
+        turn.price, turn.price_due, turn.asked, turn.answer = digest, None, True, []
         quantity = self._quantity(decision, price)
-        self.award = None
+        self.award = self._expires = None
         if price is not None:
             self._expires = now.monotonic + decision.valid_until - self._market_time(now)
             self.award = Award(
@@ -176,7 +182,10 @@ class Device(Follower):
                 quantity=quantity or Decimal(0),
             )
         receipt = Receipt(
-            cycle=cycle, data=message.payload, quantity=None if quantity is None else plain(quantity)
+            manifest=self.manifest.version,
+            cycle=cycle,
+            data=message.payload,
+            quantity=None if quantity is None else plain(quantity),
         )
         return [*effects, Save((self._state(), receipt)), PriceChanged(self.award)]
 
@@ -224,18 +233,6 @@ class Device(Follower):
         rules = self.manifest.rules
         units = allocation(self._turn.curve, rules.grid.index_at_or_below(price), decision.share(self.side))
         return from_units(units, rules.decimals)
-
-    def _request(self, opening: Open) -> BidRequest:
-        rules = self.manifest.rules
-        return BidRequest(
-            cycle=opening.start // rules.cycle_ms,
-            start=moment(opening.start),
-            end=moment(opening.end),
-            side=self.side,
-            grid=rules.grid,
-            max_quantity=from_units(rules.max_units(self.side), rules.decimals),
-            decimals=rules.decimals,
-        )
 
     def _current_encryptor(self) -> Encryptor:
         if self._encryptor[0] is not self.manifest:

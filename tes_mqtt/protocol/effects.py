@@ -7,7 +7,8 @@ from enum import StrEnum
 from typing import NamedTuple
 
 from tes_mqtt.market.bidding import Award, BidRequest
-from tes_mqtt.protocol.records import Record
+from tes_mqtt.protocol.manifest import Manifest
+from tes_mqtt.protocol.records import Position, Record
 from tes_mqtt.protocol.refusals import Reason, Rejected
 
 
@@ -93,9 +94,15 @@ Effect = Publish | PublishEach | Save | Refused | Alarm | BidWanted | PriceChang
 
 class Role(ABC):
     name: str
+    manifest: Manifest
+    position: Position | None
 
     @abstractmethod
     def subscriptions(self) -> list[str]: ...
+
+    @abstractmethod
+    def offer_manifest(self, data: bytes) -> None:
+        """Raises `Rejected`. A newer manifest takes effect between two cycles."""
 
     @abstractmethod
     def connected(self, now: Now) -> list[Effect]:

@@ -37,9 +37,16 @@ def forged(stamp: Stamp) -> Rejected:
 
 
 def sign(key: SigningKey, stamp: Stamp, body: Model) -> bytes:
+    return sign_payload(key, encode([stamp.to_wire(), body.model_dump()]))
+
+
+def sign_payload(key: SigningKey, payload: bytes) -> bytes:
     protected = _PROTECTED[key.algorithm]
-    payload = encode([stamp.to_wire(), body.model_dump()])
-    return _SIGN1_TAG + encode([protected, {}, payload, key.sign(_to_be_signed(protected, payload))])
+    return assemble(protected, payload, key.sign(_to_be_signed(protected, payload)))
+
+
+def assemble(protected: bytes, payload: bytes, signature: bytes) -> bytes:
+    return _SIGN1_TAG + encode([protected, {}, payload, signature])
 
 
 def read_envelope(data: bytes, max_bytes: int) -> Envelope:

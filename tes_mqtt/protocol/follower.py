@@ -1,4 +1,4 @@
-"""What devices and aggregators share: following the coordinator from manifest to manifest and cycle to cycle."""
+"""What devices and aggregators share: following the coordinator's manifests and cycles."""
 
 from abc import abstractmethod
 from typing import ClassVar, NamedTuple

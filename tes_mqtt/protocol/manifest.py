@@ -133,9 +133,9 @@ class Manifest:
     def document(self) -> Document:
         return Document(kind="manifest", version=self.version, data=self.data)
 
-    @property
-    def table_base(self) -> int:
-        return int.from_bytes(self.body.coordinator.table_base)
+    def ciphertexts_per_cycle(self, side: Side) -> int:
+        """The most that one device encrypts."""
+        return self.blocks_per_part[side] * len(self.rules.parts(0)) * self.rules.rounds
 
     @cached_property
     def leaves(self) -> list[str]:

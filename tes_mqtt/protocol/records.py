@@ -36,6 +36,7 @@ class DeviceState(Model):
 class Receipt(Model):
     """A signed price as it arrived, and the quantity that it awarded to this device."""
 
+    manifest: Natural
     cycle: Natural
     data: bytes
     quantity: Annotated[DecimalText | None, Field(repr=False)]  # None if a restart lost the curve.

@@ -35,9 +35,13 @@ class RosterBody(Model):
     devices: dict[Id, _Row]
 
 
+def max_roster_bytes(manifest: Manifest) -> int:
+    return 4096 + manifest.rules.max_devices * _MAX_ROW_BYTES
+
+
 class Roster:
     def __init__(self, data: bytes, manifest: Manifest) -> None:
-        limit = 4096 + manifest.rules.max_devices * _MAX_ROW_BYTES
+        limit = max_roster_bytes(manifest)
         body = RosterBody.read(
             read_document(data, Kind.ROSTER, manifest.market, manifest.registrar, limit).body
         )
@@ -60,6 +64,9 @@ class Roster:
         rows = {name: (member.side, member.aggregator, *member.key) for name, member in members.items()}
         stamp = Stamp(manifest.market, manifest.version, Kind.ROSTER, REGISTRAR, EVERYONE)
         return cls(envelope.sign(registrar, stamp, RosterBody(version=version, devices=rows)), manifest)
+
+    def document(self) -> Document:
+        return Document(kind="roster", version=self.version, data=self.data)
 
     @cached_property
     def has_paillier_keys(self) -> bool:
@@ -86,7 +93,7 @@ class RosterInForce:
         if self._next is None:
             return []
         self.current, self._next = self._next, None
-        return [Document(kind="roster", version=self.current.version, data=self.current.data)]
+        return [self.current.document()]
 
 
 def check_members(members: Mapping[str, Member], manifest: Manifest) -> None:

@@ -102,7 +102,7 @@ def read_stamp(value: object) -> Stamp:
     if value[0] > PROTOCOL_VERSION:
         raise Rejected(
             Reason.MALFORMED,
-            f"protocol version {value[0]} is newer than this release reads ({PROTOCOL_VERSION}); upgrade tes-mqtt",
+            f"protocol version {value[0]} is newer than this release reads; upgrade tes-mqtt",
         )
     try:
         return Stamp(*_FIELDS.validate_python(tuple(value[1:])))

@@ -1,9 +1,15 @@
 """Market time: how the coordinator keeps it, and how the others follow it without a wall clock."""
 
+from datetime import UTC, datetime, timedelta
+
 from tes_mqtt.protocol.effects import Alarm, AlarmCode, Effect, Now
 
 DEFAULT_HOLD_MS = 600_000
 _EARLIEST_PLAUSIBLE_MS = 1_735_689_600_000  # 2025. A board with no battery boots long before that.
+
+
+def moment(milliseconds: int) -> datetime:
+    return datetime.fromtimestamp(0, UTC) + timedelta(milliseconds=milliseconds)
 
 
 class KeptTime:

@@ -24,7 +24,6 @@ from tes_mqtt.protocol.effects import Message, Publish
 from tes_mqtt.runtime.endpoint import Endpoint
 from tes_mqtt.runtime.network import Network
 
-_KEEPALIVE_SECONDS = 60
 _CONNECT_SECONDS = 10
 _WINDOW = 100  # Unacknowledged publishes, unless the broker allows fewer.
 _BATCH = 64  # Messages read before anything else gets a turn.
@@ -51,6 +50,7 @@ class Connection:
         on_denied: Callable[[str, str], None] = _ignore,
         max_retry_seconds: float = 30,
         max_packet_bytes: int = 1 << 20,
+        keepalive_seconds: int = 60,
         mqtt5: bool = True,
     ) -> None:
         self.is_connected = False  # And subscribed.
@@ -63,13 +63,14 @@ class Connection:
         self._on_lost, self._on_denied = on_lost, on_denied
         self._max_retry_seconds = max_retry_seconds
         self._max_packet_bytes = max_packet_bytes
+        self._keepalive_seconds = keepalive_seconds
         self._mqtt5 = mqtt5
         self._client: paho.Client | None = None
         self._descriptor = -1
         self._is_writing = False
         self._is_closed = False
         self._failures = 0
-        self._retry_at: float | None = None
+        self._is_waiting = False
         self._since = 0.0
         self._window = _WINDOW
         self._subscribing = 0
@@ -79,7 +80,7 @@ class Connection:
         self._events: list[Callable[[], None]] = []
         if endpoint.tls:
             endpoint.tls_context()  # A bad file is the user's to mend now, not something to retry.
-        network.members.append(self)
+        network.members.add(self)
         network.in_background(self._dial)
 
     @property
@@ -101,10 +102,8 @@ class Connection:
 
     def keep_up(self) -> None:
         if self._client is None:
-            if self._retry_at is not None and time.monotonic() >= self._retry_at:
-                self._retry_at = None
-                self._network.in_background(self._dial)
-        elif not self.is_connected and time.monotonic() - self._since > _CONNECT_SECONDS:
+            return
+        if not self.is_connected and time.monotonic() - self._since > _CONNECT_SECONDS:
             self._drop("the broker did not answer")
         else:
             self._client.loop_misc()
@@ -114,7 +113,7 @@ class Connection:
         if self._is_closed:
             return
         self._is_closed = True
-        self._network.members.remove(self)
+        self._network.members.discard(self)
         if self._client:
             self._client.disconnect()
             self._client.loop_write()
@@ -141,7 +140,7 @@ class Connection:
             client.connect(
                 endpoint.host,
                 endpoint.port,
-                _KEEPALIVE_SECONDS,
+                self._keepalive_seconds,
                 properties=properties if self._mqtt5 else None,
             )
         except (OSError, UserError) as error:
@@ -245,7 +244,7 @@ class Connection:
             self.problem = f"the broker closed the connection: {code}"
 
     def _drop(self, problem: str) -> None:
-        if self._is_closed or self._retry_at is not None:
+        if self._is_closed or self._is_waiting:
             return
         if self.is_connected and time.monotonic() - self._since > self._max_retry_seconds:
             self._failures = 0
@@ -253,9 +252,15 @@ class Connection:
         self._failures += 1
         # Random, so that a fleet does not come back all at once.
         ceiling = min(self._max_retry_seconds, 2.0 ** min(self._failures, 16))
-        self._retry_at = time.monotonic() + random.uniform(0.1, 1) * ceiling
+        self._is_waiting = True
+        self._network.call_later(random.uniform(0.1, 1) * ceiling, self._retry)
         self.problem = problem
         self._network.call_soon(partial(self._on_lost, problem))
+
+    def _retry(self) -> None:
+        self._is_waiting = False
+        if not self._is_closed:
+            self._network.in_background(self._dial)
 
     def _release(self) -> None:
         client, self._client, self.is_connected = self._client, None, False

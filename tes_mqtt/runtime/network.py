@@ -1,5 +1,6 @@
 """One thread's event loop over any number of broker connections."""
 
+import heapq
 import selectors
 import socket
 import time
@@ -7,6 +8,7 @@ from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from itertools import count
 from typing import Protocol, Self
 
 _HOUSEKEEPING_SECONDS = 1.0
@@ -31,8 +33,10 @@ class Network:
             end.setblocking(False)
         self.watch(self._wake_reader.fileno(), lambda: self._wake_reader.recv(4096))
         self._dialler = ThreadPoolExecutor(8, thread_name_prefix="dial")
-        self._next_housekeeping = 0.0
-        self.members: list[Member] = []
+        self._timers: list[tuple[float, int, Callable[[], None]]] = []
+        self._order = count()
+        self.members: set[Member] = set()
+        self._keep_house()
 
     def __enter__(self) -> Self:
         return self
@@ -54,20 +58,22 @@ class Network:
         with suppress(OSError):  # Already awake, or closed.
             self._wake_writer.send(b"\0")
 
+    def call_later(self, seconds: float, callback: Callable[[], None]) -> None:
+        heapq.heappush(self._timers, (time.monotonic() + seconds, next(self._order), callback))
+
     def in_background(self, blocking: Callable[[], None]) -> None:
         self._dialler.submit(blocking)
 
     def poll(self, timeout: float = _HOUSEKEEPING_SECONDS) -> None:
         """Wait up to `timeout` seconds for something to do, and do it."""
-        if time.monotonic() >= self._next_housekeeping:
-            self._next_housekeeping = time.monotonic() + _HOUSEKEEPING_SECONDS
-            for member in list(self.members):
-                member.keep_up()
-        wait = 0 if self._soon else min(timeout, self._next_housekeeping - time.monotonic())
+        wait = 0 if self._soon else min(timeout, self._timers[0][0] - time.monotonic())
         for key, _ in self._selector.select(max(wait, 0)):
             key.data()
         for _ in range(len(self._soon)):
             self._soon.popleft()()
+        now = time.monotonic()
+        while self._timers[0][0] <= now:
+            heapq.heappop(self._timers)[2]()
 
     def run_until(self, done: Callable[[], object], timeout: float) -> bool:
         deadline = time.monotonic() + timeout
@@ -84,3 +90,8 @@ class Network:
         self._selector.close()
         self._wake_reader.close()
         self._wake_writer.close()
+
+    def _keep_house(self) -> None:
+        self.call_later(_HOUSEKEEPING_SECONDS, self._keep_house)
+        for member in list(self.members):
+            member.keep_up()

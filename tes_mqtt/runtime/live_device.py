@@ -1,0 +1,92 @@
+"""A running device and its bidder."""
+
+from contextlib import suppress
+from functools import partial
+
+from tes_mqtt.market.bidding import Bidder
+from tes_mqtt.market.curves import Curve
+from tes_mqtt.protocol.device import Device, full_blinding
+from tes_mqtt.protocol.effects import AlarmCode, BidWanted, Effect, PriceChanged, Save
+from tes_mqtt.runtime.bidder_thread import BidderThread
+from tes_mqtt.runtime.endpoint import Endpoint
+from tes_mqtt.runtime.folder import LEDGER_FILE, MANIFEST_FILE, Folder, refusing
+from tes_mqtt.runtime.ledger import Damaged, Ledger
+from tes_mqtt.runtime.network import Network
+from tes_mqtt.runtime.participant import DISK_ERRORS, Participant
+from tes_mqtt.runtime.restore import Blinding, restore_device, unsaved_documents
+
+
+class LiveDevice(Participant[Device]):
+    """It carries on without its disk: a ledger is worth less than a house that stays in the market."""
+
+    def __init__(
+        self,
+        network: Network,
+        folder: Folder,
+        endpoint: Endpoint,
+        bidder: Bidder,
+        blinding: Blinding = full_blinding,
+    ) -> None:
+        super().__init__(network, folder, endpoint)
+        self._bidder = bidder
+        self._blinding = blinding
+        self._thread: BidderThread | None = None
+        self._is_preparing = False
+
+    def start(self) -> None:
+        build = partial(restore_device, self.folder, self._keyring, blinding=self._blinding)
+        try:
+            role = self._restore(build, spare_disk=True)
+        except DISK_ERRORS as error:
+            self._disk_alarm(error)
+            role, self._ledger = build(None), None
+        if self.monitor.manifest.version > role.manifest.version:
+            with refusing(self.folder.path / MANIFEST_FILE):
+                role.offer_manifest(self.monitor.manifest.data)
+        failed = partial(self._alarm, AlarmCode.BIDDER_FAILED)
+        self._thread = BidderThread(self._bidder, self._network, self._submit, failed)
+        self._connect(role)
+        self._save_documents()
+        self._start_preparing()
+
+    def close(self) -> None:
+        if self._thread:
+            self._thread.close()
+        super().close()
+
+    def _handle(self, effect: Effect) -> None:
+        assert self._thread
+        if isinstance(effect, BidWanted):
+            self._is_preparing = False  # Later rounds must not wait behind it.
+            self._thread.request(effect.request)
+        elif isinstance(effect, PriceChanged):
+            self._thread.announce(effect.award)
+            self._save_documents()
+            self._start_preparing()
+        else:
+            super()._handle(effect)
+
+    def _submit(self, cycle: int, curve: Curve) -> None:
+        if self._role:
+            self._apply(self._role.submit(cycle, curve, self._now()))
+
+    def _save_failed(self) -> None:
+        if self._ledger is None:
+            with suppress(Damaged, *DISK_ERRORS):
+                self._ledger = Ledger(self.folder.path / LEDGER_FILE, spare_disk=True)
+
+    def _save_documents(self) -> None:
+        """Also after a failed write, since a receipt cannot be verified without its manifest."""
+        with suppress(Damaged, *DISK_ERRORS):
+            if self._role and self._ledger and (documents := unsaved_documents(self._role, self._ledger)):
+                self._save(Save(documents))
+
+    def _start_preparing(self) -> None:
+        if not self._is_preparing:
+            self._is_preparing = True
+            self._network.call_soon(self._prepare)
+
+    def _prepare(self) -> None:
+        self._is_preparing = self._is_preparing and self._role is not None and self._role.prepare()
+        if self._is_preparing:
+            self._network.call_soon(self._prepare)

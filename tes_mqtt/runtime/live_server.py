@@ -1,0 +1,64 @@
+"""A running coordinator or aggregator."""
+
+from tes_mqtt.errors import UserError
+from tes_mqtt.protocol.aggregator import Aggregator
+from tes_mqtt.protocol.coordinator import Coordinator
+from tes_mqtt.protocol.effects import AlarmCode
+from tes_mqtt.runtime.endpoint import Endpoint
+from tes_mqtt.runtime.files import FileWatch
+from tes_mqtt.runtime.folder import KEYS_FILE, MANIFEST_FILE, ROSTER_FILE, Folder, refusing
+from tes_mqtt.runtime.ledger import Ledger
+from tes_mqtt.runtime.network import Network
+from tes_mqtt.runtime.participant import DISK_ERRORS, Participant
+from tes_mqtt.runtime.restore import restore_server, unsaved_documents
+
+_WATCH_SECONDS = 0.25
+
+
+class LiveServer(Participant[Aggregator | Coordinator]):
+    """When a write fails it sends nothing more and starts over from the disk, as after a crash."""
+
+    def __init__(self, network: Network, folder: Folder, endpoint: Endpoint) -> None:
+        self._watches = [FileWatch(folder.path / name) for name in (KEYS_FILE, MANIFEST_FILE, ROSTER_FILE)]
+        super().__init__(network, folder, endpoint)
+        network.call_later(_WATCH_SECONDS, self._watch_files)
+
+    def start(self) -> None:
+        try:
+            role = self._restore(self._build)
+        except DISK_ERRORS as error:
+            self._disk_alarm(error)
+            self._save_failed()
+            return
+        self._connect(role)
+        for watch in self._watches:
+            self._take_file(role, watch)
+
+    def _build(self, ledger: Ledger) -> Aggregator | Coordinator:
+        role = restore_server(self.folder, self._keyring, ledger, self.monitor.observe)
+        ledger.save(unsaved_documents(role, ledger))
+        return role
+
+    def _save_failed(self) -> None:
+        self.close()
+        self._network.call_later(min(5, self.monitor.manifest.rules.cycle_ms / 4000), self.start)
+
+    def _watch_files(self) -> None:
+        self._network.call_later(_WATCH_SECONDS, self._watch_files)
+        for watch in self._watches:
+            if self._role and watch.has_changed():
+                self._take_file(self._role, watch)
+
+    def _take_file(self, role: Aggregator | Coordinator, watch: FileWatch) -> None:
+        try:
+            with refusing(watch.path):
+                if watch.path.name == KEYS_FILE:
+                    role.keyring = self._keyring = self.folder.keyring()
+                    self._presence.keys = self._keyring.signing
+                elif watch.path.name == ROSTER_FILE:
+                    role.rosters.offer(self.folder.roster_data(role.manifest), role.manifest)
+                # An aggregator gets newer manifests from the coordinator, so its file may lag.
+                elif isinstance(role, Coordinator) or self.folder.manifest().version > role.manifest.version:
+                    role.offer_manifest(self.folder.manifest_data())
+        except UserError as error:
+            self._alarm(AlarmCode.FILE_REFUSED, str(error))

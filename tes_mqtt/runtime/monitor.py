@@ -1,0 +1,154 @@
+"""What a running participant shows of itself: counts, recent events, and a log of bounded rate."""
+
+import logging
+import time
+from collections import Counter, deque
+from collections.abc import Callable
+from typing import NamedTuple
+
+from tes_mqtt.market.numbers import from_units, plain
+from tes_mqtt.protocol.bodies import Fallback, Open, Price
+from tes_mqtt.protocol.effects import Alarm, AlarmCode, Effect, Refused, Save
+from tes_mqtt.protocol.envelope import read_envelope
+from tes_mqtt.protocol.manifest import Manifest
+from tes_mqtt.protocol.records import CoordinatorState, DeviceState, Outcome, Receipt, Record, SumReleased
+from tes_mqtt.protocol.refusals import Reason
+from tes_mqtt.protocol.timekeeping import moment
+
+log = logging.getLogger("tes_mqtt")
+results = logging.getLogger("tes_mqtt.results")
+
+_LINES_PER_MINUTE = 5  # For each reason or alarm.
+_RECENT_EVENTS = 100
+
+
+class Event(NamedTuple):
+    utc: float  # Seconds.
+    name: str  # A refusal's reason or an alarm's code.
+    detail: str
+
+
+class Monitor:
+    """Written by the network's thread. Another thread may read it, copying a collection before use."""
+
+    def __init__(self, role: str, name: str, manifest: Manifest) -> None:
+        self.role = role
+        self.name = name
+        self.manifest = manifest
+        self.is_connected = False
+        self.refusals = dict.fromkeys(Reason, 0)
+        self.aggregator_refusals = dict.fromkeys(Reason, 0)  # From signed sums.
+        self.alarms = dict.fromkeys(AlarmCode, 0)
+        self.events: deque[Event] = deque(maxlen=_RECENT_EVENTS)
+        self.opening: Open | None = None  # The coordinator's current cycle.
+        self.opened_at = 0.0  # time.monotonic() when this participant learned of the current cycle.
+        self.decision: Price | None = None  # The last outcome that the coordinator made or a device took.
+        self.bids = 0  # In the last sum. For a device, whether its last bid counted.
+        self.progress_at: float | None = None  # time.monotonic() when a cycle last ran its course.
+        self.on_phase: Callable[[str, float], None] = lambda _name, _seconds: None
+        self._problem: str | None = None
+        self._minute = 0
+        self._logged: Counter[str] = Counter()
+
+    def observe(self, effect: Effect) -> None:
+        """Give it a `Save` only once that is on disk."""
+        match effect:
+            case Refused(reason, topic, detail):
+                self.refusals[reason] += 1
+                self._report(reason, f"refused as {reason}: {detail} (topic {topic[:200]!a})")
+            case Alarm(code, detail):
+                self.alarms[code] += 1
+                self._report(code, f"alarm {code}: {detail}")
+            case Save(records):
+                for record in records:
+                    self._recorded(record)
+
+    def cycle_began(self, manifest: Manifest) -> None:
+        if manifest.version != self.manifest.version:
+            self.note(f"manifest {manifest.version} is in force")
+        self.manifest, self.opened_at = manifest, time.monotonic()
+
+    def connection_made(self, url: str) -> None:
+        self.is_connected, self._problem = True, None
+        if self._may_log("connected"):
+            self.note(f"connected to {url}")
+
+    def connection_lost(self, url: str, problem: str) -> None:
+        self.is_connected = False
+        if problem != self._problem and self._may_log("disconnected"):
+            self.note(f"no connection to {url}: {problem}; retrying", logging.WARNING)
+        self._problem = problem
+
+    def note(self, text: str, level: int = logging.INFO, **fields: object) -> None:
+        log.log(level, text, extra={"participant": self.name, "fields": fields})
+
+    def _recorded(self, record: Record) -> None:
+        match record:
+            case CoordinatorState():
+                self.opening = record.opening
+            case DeviceState(has_bid=True, has_price=False):
+                self._phase("bid")
+            case SumReleased():
+                self.bids = record.bids
+                self._progress("collect")
+                withheld = f", withheld: {record.withheld}" if record.withheld else ""
+                if record.round == 0 or record.withheld:
+                    self._result(record.cycle, f"summed {record.bids} bids{withheld}", bids=record.bids)
+            case Outcome():
+                self.bids = sum(record.bids.values())
+                for reason, count in record.refusals.items():
+                    self.aggregator_refusals[reason] += count
+                traded = (
+                    f", {plain(from_units(record.quantity, record.decimals))} kW" if record.quantity else ""
+                )
+                self._decided(
+                    record.cycle, record.decision, f"{traded}, {self.bids} of {record.enrolled} bids"
+                )
+            case Receipt():
+                decision = Price.read(read_envelope(record.data, len(record.data)).body)
+                self.bids = int(decision.counted)
+                self._decided(
+                    record.cycle, decision, ", bid counted" if decision.counted else ", bid not counted"
+                )
+
+    def _decided(self, cycle: int, decision: Price, rest: str) -> None:
+        self.decision = decision
+        if decision.reason not in (Fallback.NO_SUM, Fallback.MISSED):
+            self._progress("outcome")
+        what = (
+            f" at {decision.price}" if decision.price else f" ({decision.reason})" if decision.reason else ""
+        )
+        fields = {
+            "status": decision.status,
+            "price": decision.price,
+            "reason": decision.reason,
+            "bids": self.bids,
+        }
+        self._result(cycle, f"{decision.status}{what}{rest}", **fields)
+
+    def _result(self, cycle: int, text: str, **fields: object) -> None:
+        start = moment(cycle * self.manifest.rules.cycle_ms).isoformat(timespec="seconds")
+        extra = {"participant": self.name, "fields": {"cycle": cycle, "start": start, **fields}}
+        results.info(f"cycle {cycle}: {text}", extra=extra)
+
+    def _progress(self, phase: str) -> None:
+        self.progress_at = time.monotonic()
+        self._phase(phase)
+
+    def _phase(self, name: str) -> None:
+        if self.opened_at:
+            self.on_phase(name, time.monotonic() - self.opened_at)
+
+    def _report(self, name: str, text: str) -> None:
+        if self._may_log(name):
+            self.events.append(Event(time.time(), name, text))
+            is_last = self._logged[name] == _LINES_PER_MINUTE
+            self.note(
+                text + ("; more of these are only counted this minute" * is_last), logging.WARNING, event=name
+            )
+
+    def _may_log(self, name: str) -> bool:
+        if (minute := int(time.monotonic() // 60)) != self._minute:
+            self._minute, self._logged = minute, Counter()
+        self._logged[name] += 1
+        return self._logged[name] <= _LINES_PER_MINUTE

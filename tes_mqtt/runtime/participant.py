@@ -1,0 +1,189 @@
+"""Runs one role for real: its connection, its timers, and the effects that it asks for."""
+
+import sqlite3
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Generic, TypeVar
+
+from tes_mqtt.errors import UserError
+from tes_mqtt.protocol.effects import (
+    Alarm,
+    AlarmCode,
+    Effect,
+    Message,
+    Now,
+    Publish,
+    PublishEach,
+    Refused,
+    Role,
+    Save,
+)
+from tes_mqtt.protocol.presence import IdentityInUse, PresenceCheck
+from tes_mqtt.protocol.records import Position
+from tes_mqtt.protocol.refusals import Rejected
+from tes_mqtt.protocol.stamp import Kind
+from tes_mqtt.runtime import clock
+from tes_mqtt.runtime.endpoint import Endpoint
+from tes_mqtt.runtime.folder import LEDGER_FILE, Folder
+from tes_mqtt.runtime.ledger import Damaged, Ledger, set_aside
+from tes_mqtt.runtime.monitor import Monitor
+from tes_mqtt.runtime.mqtt import Connection
+from tes_mqtt.runtime.network import Network
+
+DISK_ERRORS = (sqlite3.Error, OSError)
+
+R = TypeVar("R", bound=Role)
+
+
+class Participant(ABC, Generic[R]):
+    def __init__(self, network: Network, folder: Folder, endpoint: Endpoint) -> None:
+        self.folder = folder
+        self.monitor = Monitor(folder.settings.role, folder.settings.name, folder.manifest())
+        self._network = network
+        self._endpoint = endpoint
+        self._keyring = folder.keyring()
+        self._is_synchronised = self._clock_is_synchronised()
+        self._presence = PresenceCheck(
+            self.monitor.name, self._keyring.signing, self.monitor.manifest, self._now()
+        )
+        self._role: R | None = None
+        self._ledger: Ledger | None = None
+        self._connection: Connection | None = None
+        self._position: Position | None = None
+        self._timer: int | None = None
+
+    @abstractmethod
+    def start(self) -> None: ...
+
+    def close(self) -> None:
+        self._role = None
+        self.monitor.is_connected = False
+        if self._connection:
+            self._connection.close()
+        if self._ledger:
+            self._ledger.close()
+            self._ledger = None
+
+    @abstractmethod
+    def _save_failed(self) -> None: ...
+
+    def _handle(self, effect: Effect) -> None:
+        self.monitor.observe(effect)
+
+    def _restore(self, build: Callable[[Ledger], R], *, spare_disk: bool = False) -> R:
+        path = self.folder.path / LEDGER_FILE
+        try:
+            self._ledger = Ledger(path, spare_disk=spare_disk)
+            return build(self._ledger)
+        except Damaged as damage:
+            if self._ledger:
+                self._ledger.close()
+            # Whatever it held of this cycle is lost, so a server sits the cycle out.
+            kept = set_aside(
+                path, self._now().utc // self.monitor.manifest.rules.cycle_ms, spare_disk=spare_disk
+            )
+            self._alarm(AlarmCode.DAMAGED_LEDGER, f"{path} is damaged ({damage}); it is kept as {kept.name}")
+        self._ledger = Ledger(path, spare_disk=spare_disk)
+        return build(self._ledger)
+
+    def _connect(self, role: R) -> None:
+        manifest, url = role.manifest, self._endpoint.url
+        self._role, self._position, self._timer = role, role.position, None
+        largest = manifest.max_bytes[Kind.MANIFEST if self.monitor.role == "device" else Kind.SUM]
+        self._connection = Connection(
+            self._network,
+            self._endpoint,
+            f"{manifest.market}-{role.name}",
+            [self._presence.topic, *role.subscriptions()],
+            self._received,
+            on_connected=self._connected,
+            on_lost=partial(self.monitor.connection_lost, url),
+            on_denied=lambda topic, why: self._alarm(AlarmCode.PUBLISH_DENIED, f"{topic}: {why}"),
+            max_retry_seconds=min(30, manifest.rules.cycle_ms / 3000),
+            max_packet_bytes=largest + (1 << 20),  # Room to see, and count, what is somewhat too big.
+        )
+        self._apply([])
+
+    def _connected(self) -> None:
+        self.monitor.connection_made(self._endpoint.url)
+        if self._role:
+            self._apply([self._presence.announce(self._now()), *self._role.connected(self._now())])
+
+    def _received(self, messages: list[Message]) -> None:
+        if self._role:
+            self._role.expect(messages)
+        for message in messages:
+            if self._role is None:
+                return
+            if message.topic == self._presence.topic:
+                self._apply(self._check_presence(message))
+            else:
+                self._apply(self._role.receive(message, self._now()))
+
+    def _check_presence(self, message: Message) -> list[Effect]:
+        try:
+            return self._presence.receive(message, self._now())
+        except Rejected as rejected:
+            return [Refused(rejected.reason, message.topic, rejected.detail)]
+        except IdentityInUse:
+            raise UserError(
+                f"{self.monitor.name} is already running elsewhere; stop that process, "
+                f"or give {self.folder.path} an identity of its own"
+            ) from None
+
+    def _apply(self, effects: Iterable[Effect]) -> None:
+        role = self._role
+        if role and role.position is not self._position:
+            self._position = role.position
+            self._is_synchronised = self._clock_is_synchronised()
+            self.monitor.cycle_began(role.manifest)
+        for effect in effects:
+            if self._role is None or self._connection is None:
+                return
+            if isinstance(effect, Publish):
+                self._connection.publish([effect])
+            elif isinstance(effect, PublishEach):
+                self._connection.publish(effect.messages)
+            else:
+                if isinstance(effect, Save):
+                    self._save(effect)
+                if self._role:
+                    self._handle(effect)
+        self._set_timer()
+
+    def _save(self, effect: Save) -> None:
+        try:
+            if self._ledger is None:
+                self._save_failed()
+            else:
+                self._ledger.save(effect.records)
+        except DISK_ERRORS as error:
+            self._disk_alarm(error)
+            self._save_failed()
+
+    def _set_timer(self) -> None:
+        deadline = self._role.next_deadline() if self._role else None
+        if deadline is not None and (self._timer is None or deadline < self._timer):
+            self._timer = deadline
+            # At least once a second, so that a suspend or a step of the clock is noticed.
+            delay = min(deadline - self._now().monotonic + 1, 1000)
+            self._network.call_later(delay / 1000, partial(self._timer_fired, deadline))
+
+    def _timer_fired(self, deadline: int) -> None:
+        if self._role and deadline == self._timer:
+            self._timer = None
+            self._apply(self._role.tick(self._now()))
+
+    def _now(self) -> Now:
+        return clock.now(synchronised=self._is_synchronised)
+
+    def _clock_is_synchronised(self) -> bool:
+        setting = self.folder.settings.clock
+        return clock.is_synchronised() if setting == "auto" else setting == "synchronised"
+
+    def _alarm(self, code: AlarmCode, detail: str) -> None:
+        self.monitor.observe(Alarm(code, detail))
+
+    def _disk_alarm(self, error: Exception) -> None:
+        self._alarm(AlarmCode.DISK_FAILED, f"cannot write {self.folder.path / LEDGER_FILE}: {error}")

@@ -1,0 +1,76 @@
+"""Builds a role from its folder and its ledger, as at every start."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+
+from tes_mqtt.crypto.blinding import Encryptor
+from tes_mqtt.errors import UserError
+from tes_mqtt.protocol.aggregator import Aggregator
+from tes_mqtt.protocol.coordinator import Coordinator
+from tes_mqtt.protocol.device import Device
+from tes_mqtt.protocol.effects import Alarm
+from tes_mqtt.protocol.keyring import Keyring
+from tes_mqtt.protocol.manifest import Manifest
+from tes_mqtt.protocol.records import AggregatorState, CoordinatorState, DeviceState, Document
+from tes_mqtt.runtime.folder import KEYS_FILE, SETTINGS_FILE, Folder
+from tes_mqtt.runtime.ledger import Ledger
+from tes_mqtt.runtime.terms import TermsSource
+
+Blinding = Callable[[Manifest], Encryptor]
+
+_VERIFIERS = ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="verify")
+
+
+def restore_device(folder: Folder, keyring: Keyring, ledger: Ledger | None, blinding: Blinding) -> Device:
+    settings = folder.settings
+    assert settings.side and settings.aggregator
+    manifest = folder.manifest(ledger.document("manifest") if ledger else None)
+    if settings.aggregator not in manifest.bid_takers:
+        raise UserError(
+            f"{folder.path / SETTINGS_FILE}: aggregator must be one of {', '.join(manifest.bid_takers)}"
+        )
+    state = ledger.state(DeviceState) if ledger else None
+    return Device(
+        settings.name, settings.side, settings.aggregator, keyring.signing[-1], manifest, state, blinding
+    )
+
+
+def restore_server(
+    folder: Folder, keyring: Keyring, ledger: Ledger, alarm: Callable[[Alarm], None]
+) -> Aggregator | Coordinator:
+    # The ledger's documents come first: the files may have been put back to older ones.
+    settings, manifest = folder.settings, folder.manifest(ledger.document("manifest"))
+    roster = folder.roster(manifest, ledger.document("roster"))
+    if settings.role == "aggregator":
+        if settings.name not in manifest.body.aggregators:
+            raise UserError(f"{folder.path / SETTINGS_FILE}: the manifest has no aggregator {settings.name}")
+        state = ledger.state(AggregatorState)
+        return Aggregator(
+            settings.name, keyring, manifest, roster, state, ledger.spent_through(), _VERIFIERS.map
+        )
+    if keyring.as_coordinator(manifest.body.coordinator) is None:
+        manifest = max(manifest, folder.manifest(), key=lambda each: each.version)
+    if keyring.as_coordinator(manifest.body.coordinator) is None:
+        raise UserError(f"{folder.path / KEYS_FILE}: these are not the keys that the manifest names")
+    if settings.feeder is None and manifest.rules.rule == "feeder":
+        raise UserError(f"{folder.path / SETTINGS_FILE}: a feeder market needs a [feeder] table")
+    terms = (
+        TermsSource(settings.feeder, folder.path, manifest.rules.decimals, alarm) if settings.feeder else None
+    )
+    return Coordinator(
+        keyring,
+        manifest,
+        roster,
+        terms,
+        ledger.state(CoordinatorState),
+        ledger.spent_through(),
+        settings.clock_hold_seconds * 1000,
+    )
+
+
+def unsaved_documents(role: Device | Aggregator | Coordinator, ledger: Ledger) -> tuple[Document, ...]:
+    documents = [role.manifest.document()]
+    if not isinstance(role, Device):
+        documents.append(role.rosters.current.document())
+    return tuple(each for each in documents if ledger.document(each.kind) != each.data)
