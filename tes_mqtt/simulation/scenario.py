@@ -1,0 +1,109 @@
+"""Everything that a simulation can be told, by flag or in a scenario file."""
+
+from datetime import date, datetime
+from decimal import Decimal
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from tes_mqtt.bidders.catalog import BidderSettings
+from tes_mqtt.inputs.tomlfile import Settings, read_toml
+from tes_mqtt.protocol.rules import Rule
+from tes_mqtt.runtime.design import Cryptography
+from tes_mqtt.runtime.settings import Kilowatts, PricePerKwh, Versioned
+from tes_mqtt.simulation.attacks import Attack, Link
+from tes_mqtt.simulation.population import Population
+
+MAX_HOUSES = 100_000
+MAX_CYCLES = 1_100_000  # Ten years of five minutes.
+KW_PER_HOUSE = Decimal("3.5")
+
+_PATHS = ("weather", "prices", "out", "broker_ca", "broker_password_file")
+
+
+def _moment(value: Any) -> datetime:
+    if isinstance(value, date | str):
+        try:
+            return datetime.fromisoformat(str(value))
+        except ValueError:
+            pass
+    raise ValueError("must be an ISO 8601 time, such as 2009-08-16T12:00 or 2009-08-16T12:00-04:00")
+
+
+def _pair(value: Any) -> Any:
+    return value.split(",") if isinstance(value, str) else value
+
+
+class GridSettings(Settings):
+    price_min: PricePerKwh = Decimal(0)
+    price_max: PricePerKwh = Decimal(1)
+    price_step: PricePerKwh = Decimal("0.01")
+    decimals: Annotated[int, Field(ge=0, le=6)] = 2
+
+
+class Scenario(Versioned, Cryptography):
+    """Each key is its flag's name, with _ for -."""
+
+    houses: Annotated[int, Field(ge=1, le=MAX_HOUSES)] = 100
+    cycles: Annotated[int, Field(ge=1, le=MAX_CYCLES)] | None = None  # None: one local day.
+    cycle_seconds: Annotated[int, Field(ge=1, le=3600)] = 300
+    start: Annotated[datetime, BeforeValidator(_moment)] | None = None
+    seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
+
+    weather: Path | None = None
+    temperature_unit: str | None = None
+    place: Annotated[tuple[float, float], BeforeValidator(_pair)] | None = None
+    prices: Path | None = None
+    price_node: Annotated[str, Field(coerce_numbers_to_str=True)] | None = None
+    price_unit: str | None = None
+    retail_factor: Annotated[Decimal, Field(ge=-1000, le=1000, decimal_places=9)] = Decimal(1)
+    retail_adder: PricePerKwh = Decimal(0)
+    timezone: str | None = None
+    decimal: Literal["point", "comma"] | None = None
+    date_order: Literal["dmy", "mdy"] | None = None
+
+    rule: Rule | None = None  # None: an auction if there are suppliers.
+    capacity_kw: Kilowatts | None = None
+    reserve_kw: Kilowatts = KW_PER_HOUSE
+    min_bidders: Annotated[int, Field(ge=1, le=MAX_HOUSES)] | None = None
+    grid: GridSettings = GridSettings()
+    population: Population = Population()
+    suppliers: Annotated[list[BidderSettings], Field(max_length=1000)] = Field(default_factory=list)
+
+    attack: Attack | None = None
+    attack_link: Link = Link.BIDS
+    attack_every: Annotated[int, Field(ge=2)] = 4
+
+    out: Path = Path("out")
+    broker: str | None = None
+    broker_ca: Path | None = None
+    broker_user: str | None = None
+    broker_password_file: Path | None = None
+    dashboard: str | None = None
+    speed: Annotated[float, Field(ge=0.001)] | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.clearing_rule is Rule.AUCTION and not self.suppliers:
+            raise ValueError("an auction needs [[suppliers]]")
+        if self.clearing_rule is Rule.FEEDER and self.suppliers:
+            raise ValueError('under the feeder rule the feeder is the only supplier; use rule = "auction"')
+        if self.clearing_rule is Rule.AUCTION and self.capacity_kw is not None:
+            raise ValueError(
+                "capacity_kw belongs to the feeder rule; in an auction the suppliers set the limit"
+            )
+        if any(supplier.kind == "air_conditioner" for supplier in self.suppliers):
+            raise ValueError("an air conditioner cannot be a supplier")
+        return self
+
+    @property
+    def clearing_rule(self) -> Rule:
+        return self.rule or (Rule.AUCTION if self.suppliers else Rule.FEEDER)
+
+    @classmethod
+    def from_file(cls, path: Path) -> Self:
+        """Paths in the file are relative to it."""
+        scenario = read_toml(path, cls)
+        given = [key for key in _PATHS if key in scenario.model_fields_set]
+        return scenario.model_copy(update={key: path.parent / getattr(scenario, key) for key in given})
