@@ -1,0 +1,3 @@
+from tes_mqtt.cli.main import main
+
+main()

@@ -1,0 +1,30 @@
+"""`tes-mqtt broker`."""
+
+from typing import Annotated
+
+import typer
+
+from tes_mqtt.cli.options import example
+
+app = typer.Typer()
+
+
+@app.command(epilog=example("broker --port 1883"))
+def broker(
+    port: Annotated[int, typer.Option(min=1, max=65535, metavar="N", help="TCP port.")] = 1883,
+) -> None:
+    """Run the embedded MQTT 5 broker until stopped.
+
+    It has no authentication, so it listens on 127.0.0.1 only. Use Mosquitto between machines.
+    """
+    import signal
+    from contextlib import suppress
+
+    from tes_mqtt.cli.terminal import interrupt_on_termination
+    from tes_mqtt.runtime.embedded_broker import embedded_broker
+
+    interrupt_on_termination()
+    with suppress(KeyboardInterrupt), embedded_broker(port) as endpoint:
+        print(f"listening on {endpoint.url}", flush=True)
+        while True:
+            signal.pause()

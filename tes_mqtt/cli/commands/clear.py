@@ -1,0 +1,75 @@
+"""`tes-mqtt clear`."""
+
+from decimal import Decimal
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from tes_mqtt.cli import options
+from tes_mqtt.errors import UserError
+from tes_mqtt.market.numbers import to_decimal
+
+app = typer.Typer()
+
+
+@app.command(epilog=options.example("clear bids.csv", "clear bids.xlsx --price-step 0.5 --json --out result"))
+def clear(
+    bids: Annotated[Path, typer.Argument(metavar="BIDS", help="A table of side, price, quantity[, bidder].")],
+    price_min: Annotated[str | None, typer.Option(metavar="P", help="[default: the book's lowest]")] = None,
+    price_max: Annotated[str | None, typer.Option(metavar="P", help="[default: the book's highest]")] = None,
+    price_step: Annotated[
+        str | None, typer.Option(metavar="P", help="[default: what the book needs]")
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Write allocations.csv and curves.png.")
+    ] = None,
+    decimal: options.DecimalMark = None,
+    signature: options.Signature = None,
+    scheme: options.Scheme = None,
+    method: options.Method = None,
+    key_bits: options.KeyBits = None,
+    broker: options.BrokerUrl = None,
+    broker_ca: options.BrokerCa = None,
+    broker_user: options.BrokerUser = None,
+    broker_password_file: options.BrokerPasswordFile = None,
+) -> None:
+    """Run one encrypted auction of an order book.
+
+    Each bidder's rows on one side become a curve, which is encrypted, sealed, signed and sent through
+    a broker.
+    """
+    from tes_mqtt.cli import book_output
+    from tes_mqtt.cli.terminal import interrupt_on_termination, start_logging
+    from tes_mqtt.inputs.book import read_book
+    from tes_mqtt.runtime.design import Cryptography
+    from tes_mqtt.runtime.monitor import log
+    from tes_mqtt.simulation.one_auction import check_size, clear_book
+
+    start_logging()
+    interrupt_on_termination()
+    choices = {"signature": signature, "scheme": scheme, "method": method, "key_bits": key_bits}
+    cryptography = options.from_flags(Cryptography, choices)
+    book = read_book(bids, decimal=decimal)
+    grid = book.grid(_price("min", price_min), _price("max", price_max), _price("step", price_step))
+    check_size(book, grid)
+    if out:
+        options.make_output_folder(out)
+    with options.broker_for(broker, broker_ca, broker_user, broker_password_file) as endpoint:
+        log.info(f"encrypting {len(book.curves):,} curves of {grid.points:,} prices")
+        result = clear_book(book, grid, cryptography, endpoint)
+    print(book_output.as_json(result) if as_json else book_output.as_table(result))
+    if out:
+        from tes_mqtt.web.book_plot import plot_book
+
+        book_output.write_allocations(result, out / "allocations.csv")
+        plot_book(result, out / "curves.png")
+        log.info(f"wrote {out / 'allocations.csv'} and {out / 'curves.png'}")
+
+
+def _price(name: str, text: str | None) -> Decimal | None:
+    try:
+        return None if text is None else to_decimal(text)
+    except ValueError as error:
+        raise UserError(f"--price-{name} {text}: {error}") from None

@@ -1,0 +1,103 @@
+"""`tes-mqtt simulate`."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+from tes_mqtt.cli import options
+
+app = typer.Typer()
+
+
+@app.command(
+    epilog=options.example(
+        "simulate --houses 1000 --out day",
+        "simulate --weather chicago.epw --prices pjm.csv --price-node 'WESTERN HUB'",
+        "simulate --attack replace --dashboard 8080 --speed 300",
+    )
+)
+def simulate(
+    context: typer.Context,
+    scenario: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A TOML file; flags override it.")
+    ] = None,
+    houses: Annotated[int | None, typer.Option(metavar="N", help="[default: 100]")] = None,
+    cycles: Annotated[
+        int | None, typer.Option(metavar="N", help="Five minutes each. [default: one day]")
+    ] = None,
+    start: Annotated[
+        str | None,
+        typer.Option(metavar="ISO", help="Local unless it has an offset. [default: the data's start]"),
+    ] = None,
+    seed: Annotated[int | None, typer.Option(metavar="N", help="Draws the houses. [default: 0]")] = None,
+    capacity_kw: Annotated[str | None, typer.Option(metavar="KW", help="[default: 3.5 a house]")] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="For report.html and cycles.csv. [default: out]")
+    ] = None,
+    weather: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="TMY2, TMY3, EPW, GridLAB-D or a plain table.")
+    ] = None,
+    temperature_unit: Annotated[
+        str | None, typer.Option(metavar="C|F", help="If the weather has none.")
+    ] = None,
+    place: Annotated[str | None, typer.Option(metavar="LAT,LON", help="If the weather has none.")] = None,
+    prices: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="PJM, NYISO, ENTSO-E, GridLAB-D or a plain table.")
+    ] = None,
+    price_node: Annotated[
+        str | None, typer.Option(metavar="NAME", help="If the prices have several.")
+    ] = None,
+    price_unit: Annotated[
+        str | None, typer.Option(metavar="kWh|MWh", help="If the prices have none.")
+    ] = None,
+    retail_factor: Annotated[
+        str | None, typer.Option(metavar="A", help="Retail price = A × wholesale + B. [default: 1]")
+    ] = None,
+    retail_adder: Annotated[str | None, typer.Option(metavar="B", help="Per kWh. [default: 0]")] = None,
+    timezone: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The local clock, as Europe/Paris.")
+    ] = None,
+    decimal: options.DecimalMark = None,
+    date_order: Annotated[
+        Literal["dmy", "mdy"] | None, typer.Option(help="Where a file leaves it open.")
+    ] = None,
+    attack: Annotated[
+        Literal["forge", "replace", "reorder", "tamper", "drop"] | None,
+        typer.Option(help="Put an attacker on one link of this simulation."),
+    ] = None,
+    attack_link: Annotated[
+        Literal["device-aggregator", "aggregator-coordinator", "coordinator-device"] | None,
+        typer.Option(help="[default: device-aggregator]"),
+    ] = None,
+    attack_every: Annotated[
+        int | None, typer.Option(metavar="N", help="Cycles between strikes. [default: 4]")
+    ] = None,
+    signature: options.Signature = None,
+    scheme: options.Scheme = None,
+    method: options.Method = None,
+    key_bits: options.KeyBits = None,
+    broker: options.BrokerUrl = None,
+    broker_ca: options.BrokerCa = None,
+    broker_user: options.BrokerUser = None,
+    broker_password_file: options.BrokerPasswordFile = None,
+    dashboard: options.Dashboard = None,
+    speed: Annotated[
+        float | None, typer.Option(metavar="N", help="N times real time. [default: as fast as it can]")
+    ] = None,
+    log_format: options.LogFormat = "text",
+) -> None:
+    """Simulate a feeder of air-conditioned houses.
+
+    Every bid is encrypted, sealed, signed and sent through a broker. The built-in day is 16 August
+    2009 in Columbus, Ohio, and repeats.
+    """
+    from tes_mqtt.cli.simulating import run_simulation
+    from tes_mqtt.cli.terminal import interrupt_on_termination, start_logging
+    from tes_mqtt.simulation.scenario import Scenario
+
+    start_logging(log_format, results=False)
+    interrupt_on_termination()
+    flags = {key: value for key, value in context.params.items() if key not in ("scenario", "log_format")}
+    base = Scenario.from_file(scenario) if scenario else None
+    run_simulation(options.from_flags(Scenario, flags, base), scenario.parent if scenario else Path())

@@ -1,0 +1,61 @@
+"""The entry point. Commands import their libraries only once they run, so `--help` is quick."""
+
+import os
+import sys
+from importlib import import_module
+from pkgutil import iter_modules
+from typing import Annotated
+
+import typer
+
+from tes_mqtt.cli import commands
+from tes_mqtt.cli.options import example
+from tes_mqtt.errors import UserError
+
+app = typer.Typer(
+    help="A private electricity market over MQTT: encrypted bids, signed prices.",
+    epilog=example("simulate --houses 20 --cycles 12", "init lab && tes-mqtt run lab"),
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,  # They can show local variables, and so keys.
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+
+for module in iter_modules(commands.__path__):
+    app.add_typer(import_module(f"{commands.__name__}.{module.name}").app)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"tes-mqtt {version('tes-mqtt')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+def main() -> None:
+    # The house model's arrays are small, and each idle BLAS thread costs a Pi memory.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        app(prog_name="tes-mqtt")
+    except UserError as error:
+        _fail(str(error))
+    except OSError as error:
+        if error.filename is None:
+            raise
+        _fail(f"{error.filename}: {error.strerror}")
+
+
+def _fail(message: str) -> None:
+    print(f"error: {message}", file=sys.stderr)
+    sys.exit(2)
