@@ -2,7 +2,7 @@
 
 from decimal import Decimal
 
-from tes_mqtt.market.bidding import Award, Bidder, BidRequest
+from tes_mqtt import Award, Bidder, BidRequest
 
 
 class WaterHeater(Bidder):

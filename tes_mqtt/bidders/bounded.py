@@ -5,8 +5,7 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from decimal import Decimal
 
-from tes_mqtt.errors import UserError
-from tes_mqtt.market.bidding import Bidder, BidRequest
+from tes_mqtt.market.bidding import Bidder, BidRequest, InvalidBid
 from tes_mqtt.market.curves import Side
 from tes_mqtt.market.numbers import from_units, plain, to_units
 
@@ -25,7 +24,7 @@ class BoundedBidder(Bidder):
 
     def bid(self, request: BidRequest) -> list[Decimal] | None:
         if self.side not in (None, request.side):
-            raise UserError(
+            raise InvalidBid(
                 f"this bidder is for the {self.side} side, but the device is enrolled for {request.side}; "
                 "change the kind in [bidder], or enrol the device again"
             )

@@ -12,6 +12,7 @@ from tes_mqtt.bidders.catalog import check_bidder, make_bidder, sample_profile
 from tes_mqtt.errors import UserError
 from tes_mqtt.inputs.builtin import BUILTIN_START
 from tes_mqtt.inputs.tomlfile import read_toml
+from tes_mqtt.market.bidding import InvalidBid
 from tes_mqtt.market.clearing import auction, settle
 from tes_mqtt.market.curves import Curve, Side, total
 from tes_mqtt.market.grid import PriceGrid
@@ -68,7 +69,7 @@ def test_a_bid_is_clipped_with_one_warning(caplog):
 
 
 def test_the_wrong_side_is_explained():
-    with pytest.raises(UserError, match="enrolled for supply"):
+    with pytest.raises(InvalidBid, match="enrolled for supply"):
         bidder(HOME).bid(OFFER)
 
 

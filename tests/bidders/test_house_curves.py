@@ -26,6 +26,16 @@ def test_a_curve_is_the_rounded_envelope_of_running_each_price_alone(seed, secon
     assert list(houses.demand_units(state, around, seconds, prices, 3)) == np.transpose(expected).tolist()
 
 
+def test_where_a_higher_price_would_use_more_the_cheaper_points_are_raised():
+    houses, state = draw(Population(), 12, 0)
+    prices = np.linspace(0, 0.4, 21)
+    alone = np.array([houses.advance(state, HOT, 3600, houses.ramp.setpoints_f(p))[1] for p in prices])
+    bids = np.transpose(list(houses.demand_units(state, HOT, 3600, prices, 3)))
+    assert (np.diff(alone, axis=0) > 0.01).any()
+    assert (np.diff(bids, axis=0) <= 0).all()
+    assert (bids >= alone * 1000).all()
+
+
 def test_the_minimum_times_hold_whatever_the_setpoint_does():
     houses, state = draw(Population(), 20, 0)
     history = []

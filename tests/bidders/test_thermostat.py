@@ -138,14 +138,15 @@ def test_bids_pause_while_the_home_broker_is_away(mosquitto, network, tmp_path, 
         mosquitto.kill()
         eventually(lambda: unit.bid(request()) is None and "no bids: the home broker" in caplog.text)
         mosquitto.start()
+        thermostat.report_until(lambda: unit.bid(request()) and thermostat.connection.is_connected)
         unit.on_price(award(1))
         thermostat.report_until(lambda: thermostat.setpoint == 26)
 
 
 def test_the_setpoint_stays_the_owners_when_it_cannot_be_saved(mosquitto, network, tmp_path, caplog):
     thermostat = Thermostat(network, mosquitto)
-    (tmp_path / "owner-setpoint.new").mkdir()
     with closing(bidder(thermostat.profile, tmp_path)) as unit:
+        (tmp_path / "owner-setpoint.json").mkdir()
         unit.start()
         unit.on_price(award(1))
         thermostat.report_until(lambda: "the setpoint is left alone" in caplog.text)

@@ -143,8 +143,8 @@ class ThermostatAirConditioner(BoundedBidder):
         try:
             if loan != self._saved:
                 write_loan(self._folder, loan)
-        except OSError as error:
-            self._disk_trouble.report(f"the setpoint is left alone: {self._folder}: {error.strerror}")
+        except (OSError, UserError) as error:
+            self._disk_trouble.report(f"the setpoint is left alone: {error}")
             return False
         self._saved = loan
         self._disk_trouble.report(None)
