@@ -10,8 +10,10 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from tes_mqtt.bidders.catalog import sample_profile
+from tes_mqtt.cli.lab_brokers import BrokerFlags, BrokerPlan, plan_brokers
 from tes_mqtt.cli.terminal import progress
 from tes_mqtt.crypto.paillier import MAX_BITS, SECURE_BITS
+from tes_mqtt.crypto.signatures import Algorithm, SigningKey
 from tes_mqtt.errors import UserError
 from tes_mqtt.market.curves import Side
 from tes_mqtt.market.numbers import to_units
@@ -20,9 +22,15 @@ from tes_mqtt.protocol.keyring import Keyring
 from tes_mqtt.protocol.manifest import MAX_AGGREGATORS, Manifest
 from tes_mqtt.protocol.rules import MAX_DEVICES, Rule, Rules
 from tes_mqtt.protocol.stamp import COORDINATOR, REGISTRAR
+from tes_mqtt.runtime.admin.broker_folder import Founder
+from tes_mqtt.runtime.admin.certificates import Authority
+from tes_mqtt.runtime.admin.identities import participant_identities
+from tes_mqtt.runtime.admin.invitation import INVITATION_FILE, Invitation, manifest_to_text, read_invitation
+from tes_mqtt.runtime.admin.mosquitto import CONFIG_FILE
+from tes_mqtt.runtime.admin.sizing import timing_warnings
 from tes_mqtt.runtime.design import Cryptography, choose_min_bidders, make_grid, make_rules
-from tes_mqtt.runtime.endpoint import Endpoint
 from tes_mqtt.runtime.folder import create_folder
+from tes_mqtt.runtime.monitor import log
 from tes_mqtt.runtime.settings import (
     BrokerSettings,
     FeederSettings,
@@ -41,14 +49,13 @@ _BASE_PRICE = Decimal("0.06")
 _Count = Annotated[int, Field(ge=0, le=MAX_DEVICES)]
 
 
-class LabPlan(Cryptography):
+class LabPlan(Cryptography, BrokerFlags):
     key_bits: Annotated[int, Field(ge=SECURE_BITS, le=MAX_BITS, multiple_of=2)] = 3072
     devices: _Count = 6
     suppliers: _Count = 0
     cycle_seconds: Annotated[Decimal, Field(ge=Decimal("0.2"), le=3600, decimal_places=3)] = Decimal(300)
     gate_seconds: Annotated[Decimal, Field(gt=0, le=3600, decimal_places=3)] | None = None
-    broker: str = "mqtt://127.0.0.1:1883"
-    aggregators: Annotated[int, Field(ge=1, le=MAX_AGGREGATORS)] = 1
+    aggregators: Annotated[int, Field(ge=1, le=MAX_AGGREGATORS)] | None = None
     market: Name = Field(default_factory=lambda: f"lab-{secrets.token_hex(3)}")
     max_devices: Annotated[int, Field(ge=1, le=MAX_DEVICES)] | None = None
     min_bidders: Annotated[int, Field(ge=1, le=MAX_DEVICES)] | None = None
@@ -62,8 +69,10 @@ class LabPlan(Cryptography):
 def create_lab(folder: Path, plan: LabPlan) -> Manifest:
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise UserError(f"{folder} already exists and is not an empty folder; init never overwrites keys")
-    Endpoint.from_url(plan.broker)
-    rules = _rules(plan)
+    leaves, brokers, rules = _leaves(plan), plan_brokers(plan), _rules(plan)
+    counts = {Side.DEMAND: plan.devices, Side.SUPPLY: plan.suppliers}
+    for warning in timing_warnings(rules, plan.signature, plan.key_bits, counts, leaves or 1):
+        log.warning(warning)
     sides = {f"house-{number}": Side.DEMAND for number in range(1, plan.devices + 1)}
     sides |= {f"supplier-{number}": Side.SUPPLY for number in range(1, plan.suppliers + 1)}
     folder.mkdir(parents=True, exist_ok=True)
@@ -74,10 +83,10 @@ def create_lab(folder: Path, plan: LabPlan) -> Manifest:
             sides,
             plan.signature,
             plan.key_bits,
-            leaves=plan.aggregators if plan.aggregators > 1 else 0,
+            leaves=leaves,
             track=lambda names: progress(names, "Making keys", len(sides)),
         )
-        _write_folders(folder, plan, founding)
+        _write_folders(folder, plan, brokers, founding)
     except BaseException:
         for entry in folder.iterdir():  # It was empty, and half a market is of no use.
             shutil.rmtree(entry, ignore_errors=True)
@@ -86,16 +95,27 @@ def create_lab(folder: Path, plan: LabPlan) -> Manifest:
 
 
 def describe_lab(folder: Path, plan: LabPlan, manifest: Manifest) -> str:
-    where, endpoint = shlex.quote(str(folder)), Endpoint.from_url(plan.broker)
+    where, invitation = shlex.quote(str(folder)), read_invitation(folder / REGISTRAR / INVITATION_FILE)[0]
+    root = invitation.brokers[0].endpoint
     lines = [
         f"Made the {manifest.rules.rule} market {manifest.market} in {where}: {plan.devices:,} customers, "
-        f"{plan.suppliers:,} suppliers, a cycle every {plan.cycle_seconds} s, broker {endpoint.url}.",
+        f"{plan.suppliers:,} suppliers, a cycle every {plan.cycle_seconds} s, broker {root.url}.",
         "Next, each in a terminal of its own:",
     ]
-    if endpoint.is_loopback and not endpoint.tls:
-        lines.append(f"  tes-mqtt broker --port {endpoint.port}    # unless a broker is there already")
+    if invitation.access == "anonymous" and not plan.leaf_broker:
+        lines.append(f"  tes-mqtt broker --port {root.port}    # or Mosquitto, from {where}/broker")
+    elif invitation.access != "existing":
+        lines += [f"  cd {where}/{each.place} && mosquitto -c {CONFIG_FILE}" for each in invitation.brokers]
     lines.append(f"  tes-mqtt run {where} --dashboard 8080    # or each folder in it, on its own host")
     return "\n".join(lines)
+
+
+def _leaves(plan: LabPlan) -> int:
+    bridged = len(plan.leaf_broker)
+    if bridged > (plan.aggregators or MAX_AGGREGATORS):
+        limit = plan.aggregators or MAX_AGGREGATORS
+        raise UserError(f"--leaf-broker is given {bridged} times, for at most {limit} aggregators")
+    return plan.aggregators if plan.aggregators and plan.aggregators > 1 else bridged
 
 
 def _rules(plan: LabPlan) -> Rules:
@@ -120,19 +140,41 @@ def _rules(plan: LabPlan) -> Rules:
     )
 
 
-def _write_folders(folder: Path, plan: LabPlan, founding: Founding) -> None:
+def _write_folders(folder: Path, plan: LabPlan, brokers: BrokerPlan, founding: Founding) -> None:
     manifest, roster = founding.manifest, founding.roster
+    authority = Authority.create(manifest.market) if brokers.access == "certificates" else None
+    broker_keys = {each.name: SigningKey.generate(Algorithm.ED25519, 0) for each in brokers.brokers}
+    invitation = Invitation(
+        market=manifest.market,
+        registrar=key_to_text(manifest.registrar),
+        access=brokers.access,
+        leaf_prices=plan.leaf_prices,
+        username=plan.broker_user,
+        ca=authority.pem.decode() if authority else brokers.ca,
+        manifest=manifest_to_text(manifest),
+        brokers=tuple(
+            each.model_copy(update={"key": key_to_text(broker_keys[each.name].public) if authority else None})
+            for each in brokers.brokers
+        ),
+    )
+    founder = Founder(invitation, authority, brokers.login.password)
 
     def write(place: str, role: RoleName, name: str, keyring: Keyring, **more: Any) -> None:
         settings = ParticipantSettings(
             role=role,
             market=manifest.market,
             name=name,
-            registrar=key_to_text(manifest.registrar),
-            broker=BrokerSettings(url=plan.broker),
+            registrar=invitation.registrar,
+            broker=BrokerSettings(url=plan.broker)
+            if role == "registrar"
+            else invitation.broker_settings(more.get("aggregator", name), *brokers.login),
             **more,
         )
         create_folder(folder / place, settings, keyring, manifest, None if role == "device" else roster)
+        if role != "registrar":
+            founder.give_access(
+                folder / place, name, participant_identities(name, is_device=role == "device")
+            )
 
     write(REGISTRAR, "registrar", REGISTRAR, Keyring((founding.registrar,)))
     capacity = _KW_PER_CUSTOMER * max(plan.devices, manifest.rules.min_bidders)
@@ -158,3 +200,9 @@ def _write_folders(folder: Path, plan: LabPlan, founding: Founding) -> None:
             aggregator=member.aggregator,
             bidder=profile,
         )
+    for broker in invitation.brokers if brokers.access != "existing" else ():
+        founder.create_broker(folder / broker.place, broker, broker_keys[broker.name], manifest, roster)
+    invitation.write(folder / REGISTRAR / INVITATION_FILE)
+    founder.register.write(folder / REGISTRAR)
+    if authority:
+        authority.write(folder / REGISTRAR)

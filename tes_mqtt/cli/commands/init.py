@@ -1,11 +1,20 @@
 """`tes-mqtt init`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
-from tes_mqtt.cli.options import KeyBits, Method, Scheme, Signature, example, from_flags
+from tes_mqtt.cli.options import (
+    BrokerPasswordFile,
+    BrokerUser,
+    KeyBits,
+    Method,
+    Scheme,
+    Signature,
+    example,
+    from_flags,
+)
 
 app = typer.Typer()
 
@@ -15,7 +24,11 @@ def _number(help_text: str) -> typer.models.OptionInfo:
     return option
 
 
-@app.command(epilog=example("init lab --devices 6 --suppliers 5 --cycle-seconds 3"))
+@app.command(
+    epilog=example(
+        "init lab --devices 6 --suppliers 5 --cycle-seconds 3", "init lab --broker mqtts://broker.lab:8883"
+    )
+)
 def init(
     context: typer.Context,
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="A new or empty folder.")],
@@ -26,7 +39,29 @@ def init(
     cycle_seconds: Annotated[str | None, _number("Length of a cycle. [default: 300]")] = None,
     gate_seconds: Annotated[str | None, _number("Time to bid. [default: half a cycle, at most 60]")] = None,
     broker: Annotated[
-        str | None, typer.Option(metavar="URL", help="[default: mqtt://127.0.0.1:1883]")
+        str | None,
+        typer.Option(
+            metavar="URL", help="With mqtts://, certificates are made too. [default: mqtt://127.0.0.1:1883]"
+        ),
+    ] = None,
+    broker_name: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="One more name in the broker's certificate. Repeatable."),
+    ] = None,
+    broker_ca: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="CA certificate of an existing broker. No CA is made.")
+    ] = None,
+    broker_user: BrokerUser = None,
+    broker_password_file: BrokerPasswordFile = None,
+    leaf_broker: Annotated[
+        list[str] | None,
+        typer.Option(metavar="URL", help="A bridged Mosquitto for the next leaf. Repeatable."),
+    ] = None,
+    leaf_prices: Annotated[
+        Literal["own", "all"] | None,
+        typer.Option(
+            help="Prices that a leaf's broker fetches. own needs a restart for a new device. [default: own]"
+        ),
     ] = None,
     aggregators: Annotated[
         int | None, _number("From 2 up: that many leaves under a root. [default: 1]")
@@ -50,8 +85,8 @@ def init(
 ) -> None:
     """Make a lab market that runs as it is.
 
-    DIR gets registrar, coordinator, aggregator and devices/ID. Each is a folder to copy to its host,
-    and holds no one else's secrets.
+    DIR gets registrar, coordinator, aggregator, devices/ID and broker, which has Mosquitto's
+    configuration. Each is a folder to copy to its host, and holds no one else's secrets.
     """
     from tes_mqtt.cli.lab import LabPlan, create_lab, describe_lab
     from tes_mqtt.cli.terminal import interrupt_on_termination, start_logging

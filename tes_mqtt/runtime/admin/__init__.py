@@ -1,0 +1,1 @@
+"""What an operator does around a running market: certificates, brokers, membership and checks."""

@@ -1,0 +1,62 @@
+"""A generated broker's folder, and how a market's first certificates get into their folders."""
+
+from pathlib import Path
+
+import tomli_w
+
+from tes_mqtt.crypto.signatures import SigningKey
+from tes_mqtt.protocol.keyring import Keyring
+from tes_mqtt.protocol.manifest import Manifest
+from tes_mqtt.protocol.roster import Roster
+from tes_mqtt.runtime.admin.certificates import CRL_FILE, Authority, new_key, write_identity
+from tes_mqtt.runtime.admin.identities import TlsIdentity
+from tes_mqtt.runtime.admin.invitation import Broker, Invitation
+from tes_mqtt.runtime.admin.mosquitto import ACL_FILE, broker_files
+from tes_mqtt.runtime.admin.register import Register
+from tes_mqtt.runtime.files import write_file
+from tes_mqtt.runtime.folder import KEYS_FILE
+from tes_mqtt.runtime.keyfile import write_keys
+from tes_mqtt.runtime.settings import Name, Versioned
+
+BROKER_FILE = "broker.toml"
+
+
+class BrokerLabel(Versioned):
+    """broker.toml says whose broker this is."""
+
+    market: Name
+    leaf: Name | None = None
+
+
+class Founder:
+    """Fits out a new market's folders. It alone makes others' TLS keys, as `init` makes all keys."""
+
+    def __init__(self, invitation: Invitation, authority: Authority | None, password: bytes | None) -> None:
+        self.register = Register()
+        self._invitation = invitation
+        self._authority = authority
+        self._password = password
+
+    def give_access(self, path: Path, holder: str, identities: list[TlsIdentity]) -> None:
+        self._invitation.write_access(path, self._password)
+        if self._authority is None:
+            return
+        certificates = []
+        for identity in identities:
+            key = new_key()
+            certificates.append(self._authority.issue(identity.common_name, key.public_key(), identity.hosts))
+            write_identity(path / identity.file, certificates[-1], key, durable=False)
+        self.register.replace_certificates(holder, certificates)
+
+    def create_broker(
+        self, path: Path, broker: Broker, key: SigningKey, manifest: Manifest, roster: Roster
+    ) -> None:
+        path.mkdir(parents=True)
+        for name, text in broker_files(self._invitation, broker, manifest, roster).items():
+            write_file(path / name, text.encode(), private=name == ACL_FILE)
+        label = BrokerLabel(market=manifest.market, leaf=broker.leaf)
+        write_file(path / BROKER_FILE, tomli_w.dumps(label.model_dump(exclude_none=True)).encode())
+        if self._authority:
+            self.give_access(path, broker.name, broker.identities)
+            write_file(path / CRL_FILE, self.register.revocation_list(self._authority))
+            write_keys(path / KEYS_FILE, Keyring((key,)))

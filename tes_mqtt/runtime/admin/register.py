@@ -1,0 +1,57 @@
+"""register.json: what the registrar must remember beyond the manifest and the roster."""
+
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from cryptography import x509
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from tes_mqtt.errors import UserError, newer_format
+from tes_mqtt.runtime.admin.certificates import Authority
+from tes_mqtt.runtime.files import read_file, write_file
+
+REGISTER_FILE = "register.json"
+FORMAT = 1
+
+_Serial = Annotated[str, Field(pattern=r"^[1-9a-f][0-9a-f]{0,39}$")]
+
+
+class _Format(BaseModel):
+    format: int
+
+
+class Register(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+    format: Literal[1] = 1
+    serials: dict[str, list[_Serial]] = {}  # Of each holder's current certificates.
+    revoked_serials: dict[_Serial, datetime] = {}
+    revoked_names: list[str] = []
+    revoked_keys: list[str] = []  # Fingerprints.
+    last_requests: dict[str, int] = {}  # When each holder made the last request that was granted.
+
+    @classmethod
+    def read(cls, folder: Path) -> Self:
+        path = folder / REGISTER_FILE
+        data = read_file(path, 1 << 30)
+        try:
+            if (found := _Format.model_validate_json(data).format) > FORMAT:
+                raise newer_format(path, found)
+            return cls.model_validate_json(data)
+        except ValidationError:
+            raise UserError(f"{path}: the file is damaged; restore it from a copy") from None
+
+    def write(self, folder: Path) -> None:
+        write_file(folder / REGISTER_FILE, self.model_dump_json(indent=1).encode())
+
+    def replace_certificates(self, holder: str, certificates: list[x509.Certificate]) -> None:
+        """Revokes those that the holder had."""
+        for serial in self.serials.pop(holder, []):
+            self.revoked_serials[serial] = datetime.now(UTC).replace(microsecond=0)
+        if certificates:
+            self.serials[holder] = [f"{each.serial_number:x}" for each in certificates]
+
+    def revocation_list(self, authority: Authority) -> bytes:
+        revoked = {int(serial, 16): when for serial, when in self.revoked_serials.items()}
+        return authority.revocation_list(revoked, number=len(revoked) + 1)
