@@ -6,7 +6,10 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from tes_mqtt.errors import UserError
-from tes_mqtt.protocol.records import Receipt, SumReleased
+from tes_mqtt.protocol.bodies import Price
+from tes_mqtt.protocol.envelope import read_envelope
+from tes_mqtt.protocol.records import Outcome, Receipt, SumReleased
+from tes_mqtt.protocol.refusals import Rejected
 from tes_mqtt.runtime.ledger import Damaged, checked, connect, unpack
 
 _PAGE_ROWS = 2000
@@ -22,6 +25,17 @@ class OutcomeRow(NamedTuple):
     base_price: str | None
     capacity: str | None
     bids: int
+
+
+class Stretch(NamedTuple):
+    """Consecutive cycles in brief, for a chart."""
+
+    priced: int  # Cycles that had a price.
+    price: float | None  # The highest, as are the next two.
+    base_price: float | None
+    quantity: float | None
+    capacity: float | None  # The lowest, as is the next.
+    bids: int | None
 
 
 class LedgerReader:
@@ -58,6 +72,39 @@ class LedgerReader:
         for manifest, first, last, *rest in self._rows("outcomes", columns):
             for cycle in range(first, last + 1):
                 yield OutcomeRow(manifest, cycle, *rest)
+
+    def cycle_range(self) -> range:
+        """From the earliest cycle to the one recorded last."""
+        rows = self.query(
+            "SELECT (SELECT min(cycle) FROM outcomes), last_cycle FROM outcomes ORDER BY id DESC LIMIT 1"
+        )
+        return range(rows[0][0], rows[0][1] + 1) if rows else range(0)
+
+    def outcome(self, cycle: int) -> Outcome | None:
+        """None if the coordinator was not running then."""
+        rows = self.query("SELECT detail FROM outcomes WHERE cycle = ? ORDER BY manifest DESC LIMIT 1", cycle)
+        return unpack(rows[0][0], Outcome) if rows and rows[0][0] is not None else None
+
+    def stretch(self, cycles: range) -> Stretch:
+        [row] = self.query(
+            "SELECT count(price), max(price + 0), max(base_price + 0), max(quantity + 0), min(capacity + 0),"
+            " min(bids) FROM outcomes WHERE cycle >= ? AND cycle < ?",
+            cycles.start,
+            cycles.stop,
+        )
+        return Stretch(*row)
+
+    def last_sums(self, count: int) -> list[SumReleased]:
+        rows = self.query("SELECT detail FROM sums ORDER BY id DESC LIMIT ?", count)
+        return [unpack(detail, SumReleased) for (detail,) in reversed(rows)]
+
+    def last_prices(self, count: int) -> dict[int, Price]:
+        """By cycle. It leaves the device's own quantities unread."""
+        rows = self.query("SELECT cycle, data FROM receipts ORDER BY id DESC LIMIT ?", count)
+        try:
+            return {cycle: Price.read(read_envelope(data, len(data)).body) for cycle, data in reversed(rows)}
+        except Rejected:
+            raise Damaged("a receipt is not a price") from None
 
     def sums(self) -> Iterator[SumReleased]:
         return (unpack(detail, SumReleased) for (detail,) in self._rows("sums", "detail"))

@@ -20,12 +20,23 @@ results = logging.getLogger("tes_mqtt.results")
 
 _LINES_PER_MINUTE = 5  # For each reason or alarm.
 _RECENT_EVENTS = 100
+_STALL_CYCLES = 2
+_STALL_GRACE_SECONDS = 2
+
+SIGNED = "aggregator_signed"  # The source of counts that reached the coordinator in signed sums.
+MISSING_BID = "missing_bid"
 
 
 class Event(NamedTuple):
     utc: float  # Seconds.
     name: str  # A refusal's reason or an alarm's code.
     detail: str
+
+
+class Tally(NamedTuple):
+    total: int
+    last_at: float  # time.monotonic().
+    detail: str  # Of the last one.
 
 
 class Monitor:
@@ -40,7 +51,13 @@ class Monitor:
         self.aggregator_refusals = dict.fromkeys(Reason, 0)  # From signed sums.
         self.alarms = dict.fromkeys(AlarmCode, 0)
         self.events: deque[Event] = deque(maxlen=_RECENT_EVENTS)
+        self.tallies: dict[tuple[str, str], Tally] = {}  # By source and by reason or alarm.
         self.opening: Open | None = None  # The coordinator's current cycle.
+        self.outcome: Outcome | None = None  # The coordinator's last.
+        self.counted: list[str] = []  # The bidders in that outcome.
+        self.dated: tuple[int, float] | None = None  # A market time, and time.monotonic() at that time.
+        self.speed = 1.0  # Market seconds in a real one.
+        self.is_simulated = False
         self.opened_at = 0.0  # time.monotonic() when this participant learned of the current cycle.
         self.decision: Price | None = None  # The last outcome that the coordinator made or a device took.
         self.bids = 0  # In the last sum. For a device, whether its last bid counted.
@@ -50,14 +67,31 @@ class Monitor:
         self._minute = 0
         self._logged: Counter[str] = Counter()
 
-    def observe(self, effect: Effect) -> None:
-        """Give it a `Save` only once that is on disk."""
+    @property
+    def problem(self) -> str | None:
+        """Why cycles are not moving, or None while they are."""
+        if not self.is_connected:
+            return "no connection to the broker"
+        if self.progress_at is None:
+            return "no cycle has finished yet"
+        allowed = _STALL_CYCLES * self.manifest.rules.cycle_ms / 1000 / self.speed + _STALL_GRACE_SECONDS
+        return "cycles have stopped finishing" if time.monotonic() - self.progress_at > allowed else None
+
+    def market_time(self) -> float | None:
+        """Milliseconds, run on from the coordinator's last dated message without any wall clock."""
+        dated = self.dated
+        return dated[0] + (time.monotonic() - dated[1]) * 1000 * self.speed if dated else None
+
+    def observe(self, effect: Effect, source: str | None = None) -> None:
+        """Give it a `Save` only once that is on disk. `source` is the effect's role, if it is another."""
         match effect:
             case Refused(reason, topic, detail):
                 self.refusals[reason] += 1
+                self._tally(source or self.role, reason, detail)
                 self._report(reason, f"refused as {reason}: {detail} (topic {topic[:200]!a})")
             case Alarm(code, detail):
                 self.alarms[code] += 1
+                self._tally(source or self.role, code, detail)
                 self._report(code, f"alarm {code}: {detail}")
             case Save(records):
                 for record in records:
@@ -86,6 +120,9 @@ class Monitor:
         match record:
             case CoordinatorState():
                 self.opening = record.opening
+                self.dated = ((record.decision or record.opening).sent, time.monotonic())
+                if record.decision:
+                    self.counted = record.counted
             case DeviceState(has_bid=True, has_price=False):
                 self._phase("bid")
             case SumReleased():
@@ -95,9 +132,7 @@ class Monitor:
                 if record.round == 0 or record.withheld:
                     self._result(record.cycle, f"summed {record.bids} bids{withheld}", bids=record.bids)
             case Outcome():
-                self.bids = sum(record.bids.values())
-                for reason, count in record.refusals.items():
-                    self.aggregator_refusals[reason] += count
+                self._take_outcome(record)
                 traded = (
                     f", {plain(from_units(record.quantity, record.decimals))} kW" if record.quantity else ""
                 )
@@ -107,9 +142,29 @@ class Monitor:
             case Receipt():
                 decision = Price.read(read_envelope(record.data, len(record.data)).body)
                 self.bids = int(decision.counted)
+                self.dated = (decision.sent, time.monotonic())
                 self._decided(
                     record.cycle, decision, ", bid counted" if decision.counted else ", bid not counted"
                 )
+
+    def _take_outcome(self, outcome: Outcome) -> None:
+        self.outcome, self.bids = outcome, sum(outcome.bids.values())
+        for reason, count in outcome.refusals.items():
+            self.aggregator_refusals[reason] += count
+            self._tally(SIGNED, reason, f"counted in the sum of cycle {outcome.cycle}", count)
+        if outcome.bids and outcome.silent:  # With no sum, no one knows who bid.
+            missing = outcome.enrolled - self.bids
+            others = f" and {missing - 1:,} more" if missing > 1 else ""
+            self._tally(
+                self.role, MISSING_BID, f"{outcome.silent[0]}{others}, cycle {outcome.cycle}", missing
+            )
+
+    def _tally(self, source: str, name: str, detail: str, count: int = 1) -> None:
+        if count > 0:
+            before = self.tallies.get((source, name))
+            self.tallies[source, name] = Tally(
+                count + (before.total if before else 0), time.monotonic(), detail
+            )
 
     def _decided(self, cycle: int, decision: Price, rest: str) -> None:
         self.decision = decision

@@ -37,6 +37,7 @@ class Charts:
         self._edges = (
             result.rows[0].start.timestamp() + np.append(self._firsts, count) * seconds
         ) / _DAY_SECONDS
+        self._middles = (self._edges[:-1] + self._edges[1:]) / 2
 
     def load(self, axes: Axes) -> None:
         is_feeder = self._result.rules.rule is Rule.FEEDER
@@ -56,10 +57,10 @@ class Charts:
         self._finish(axes, "Price per kWh")
 
     def temperatures(self, axes: Axes) -> None:
-        self._steps(axes, self._mean("outdoor_c"), "Outdoors", style.ORANGE)
-        self._steps(axes, self._mean("indoor_mean_c"), "Indoors, mean", style.BLUE)
+        self._line(axes, self._mean("outdoor_c"), "Outdoors", style.ORANGE)
+        self._line(axes, self._mean("indoor_mean_c"), "Indoors, mean", style.BLUE)
         without = self._mean("uncontrolled_indoor_mean_c")
-        self._steps(axes, without, "Mean without the market", style.GREY, linewidth=1.2, zorder=0.9)
+        self._line(axes, without, "Without the market", style.GREY, linewidth=1.2, zorder=0.9)
         axes.stairs(
             self._highest("indoor_max_c"),
             self._edges,
@@ -111,11 +112,15 @@ class Charts:
     def _steps(self, axes: Axes, values: Values, label: str, colour: str, **look: Any) -> None:
         axes.plot(self._edges.repeat(2)[1:-1], values.repeat(2), label=label, color=colour, **look)
 
+    def _line(self, axes: Axes, values: Values, label: str, colour: str, **look: Any) -> None:
+        times = np.concatenate((self._edges[:1], self._middles, self._edges[-1:]))
+        axes.plot(times, np.pad(values, 1, "edge"), label=label, color=colour, **look)
+
     def _mark(self, axes: Axes, flags: Iterable[bool], label: str, colour: str, height: float = 0.03) -> None:
         """A tick along the foot of the chart for each step with a flagged cycle."""
         flagged = np.logical_or.reduceat(np.fromiter(flags, bool), self._firsts)
         if flagged.any():
-            middles = ((self._edges[:-1] + self._edges[1:]) / 2)[flagged]
+            middles = self._middles[flagged]
             place = axes.get_xaxis_transform()
             axes.plot(
                 middles, [height] * len(middles), "|", mew=1.5, color=colour, label=label, transform=place

@@ -1,0 +1,110 @@
+"""Prometheus metrics of one process. Labels name roles and reasons, never a device."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+from prometheus_client import CollectorRegistry, Histogram, ProcessCollector
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from tes_mqtt.market.clearing import Status
+from tes_mqtt.market.numbers import from_units
+from tes_mqtt.protocol.effects import AlarmCode
+from tes_mqtt.protocol.refusals import Reason
+from tes_mqtt.runtime.monitor import MISSING_BID, SIGNED, Monitor
+
+_PHASE_BUCKETS = (0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 120, 300)
+
+
+def make_registry(monitors: Sequence[Monitor]) -> CollectorRegistry:
+    """The price is that of the first monitor that knows one."""
+    registry = CollectorRegistry()
+    registry.register(_Market(monitors))
+    ProcessCollector(registry=registry)
+    phases = Histogram(
+        "tes_phase_duration_seconds",
+        "From learning of a cycle to the end of each phase.",
+        ["role", "phase"],
+        buckets=_PHASE_BUCKETS,
+        registry=registry,
+    )
+
+    def record(role: str, phase: str, seconds: float) -> None:
+        phases.labels(role, phase).observe(seconds)
+
+    for monitor in monitors:
+        monitor.on_phase = partial(record, monitor.role)
+    return registry
+
+
+class _Market(Collector):
+    """Reads the monitors when scraped, so that counting costs the market nothing."""
+
+    def __init__(self, monitors: Sequence[Monitor]) -> None:
+        self._monitors = monitors
+        self._roles = sorted({monitor.role for monitor in monitors})
+
+    def collect(self) -> Iterator[Metric]:
+        yield from self._last_cycle()
+        yield from self._states()
+        yield from self._counts()
+
+    def _last_cycle(self) -> Iterator[Metric]:
+        knowing = next((monitor for monitor in self._monitors if monitor.decision), self._monitors[0])
+        decision, outcome = knowing.decision, knowing.outcome
+        in_force = decision and (knowing.market_time() or 0) < decision.valid_until
+        price = float(decision.price) if decision and decision.price and in_force else None
+        yield GaugeMetricFamily(
+            "tes_clearing_price", "The price in force, per kWh. Absent if none is.", price
+        )
+        if decision:
+            statuses = GaugeMetricFamily("tes_cycle_status", "1 for the last cycle's.", labels=["status"])
+            for status in Status:
+                statuses.add_metric([status], int(status is decision.status))
+            yield statuses
+        if outcome:
+            yield GaugeMetricFamily("tes_enrolled_devices", "Devices on the roster.", outcome.enrolled)
+            if not outcome.decision.reason:
+                quantity = float(from_units(outcome.quantity, outcome.decimals))
+                yield GaugeMetricFamily("tes_cleared_kilowatts", "The last cycle's quantity.", quantity)
+            if outcome.terms:
+                capacity = float(from_units(outcome.terms.capacity, outcome.decimals))
+                yield GaugeMetricFamily("tes_capacity_kilowatts", "The feeder's limit.", capacity)
+
+    def _states(self) -> Iterator[Metric]:
+        bids = GaugeMetricFamily("tes_bids", "Bids counted in the last cycle.", labels=["role"])
+        running = GaugeMetricFamily("tes_participants", "Participants in this process.", labels=["role"])
+        connected = GaugeMetricFamily("tes_connected", "Those connected to the broker.", labels=["role"])
+        for role in self._roles:
+            monitors = [monitor for monitor in self._monitors if monitor.role == role]
+            # A root's sum already holds its leaves' bids.
+            roots = [monitor for monitor in monitors if monitor.name == monitor.manifest.body.root]
+            bids.add_metric([role], sum(monitor.bids for monitor in roots or monitors))
+            running.add_metric([role], len(monitors))
+            connected.add_metric([role], sum(monitor.is_connected for monitor in monitors))
+        yield from (bids, running, connected)
+        is_healthy = not any(monitor.problem for monitor in self._monitors)
+        yield GaugeMetricFamily("tes_healthy", "1 while /healthz answers 200.", int(is_healthy))
+
+    def _counts(self) -> Iterator[Metric]:
+        totals: Counter[tuple[str, str]] = Counter()
+        for monitor in self._monitors:
+            totals.update({key: tally.total for key, tally in monitor.tallies.copy().items()})
+        refusals = CounterMetricFamily("tes_refusals", "Messages refused.", labels=["role", "reason"])
+        alarms = CounterMetricFamily("tes_alarms", "Alarms raised.", labels=["role", "code"])
+        for role in sorted({*self._roles, *(source for source, _ in totals)} - {SIGNED}):
+            for reason in Reason:
+                refusals.add_metric([role, reason], totals[role, reason])
+            for code in AlarmCode:
+                alarms.add_metric([role, code], totals[role, code])
+        yield from (refusals, alarms)
+        if "coordinator" in self._roles:
+            signed = CounterMetricFamily(
+                "tes_aggregator_refusals", "Refusals that signed sums reported.", labels=["reason"]
+            )
+            for reason in Reason:
+                signed.add_metric([reason], totals[SIGNED, reason])
+            yield signed
+            missing = totals["coordinator", MISSING_BID]
+            yield CounterMetricFamily("tes_missing_bids", "Enrolled devices that a sum lacked.", missing)

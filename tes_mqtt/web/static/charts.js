@@ -1,0 +1,111 @@
+// The dashboard's charts, drawn by Plotly in the stylesheet's colours.
+import { localTime } from "./format.js";
+
+const page = getComputedStyle(document.body);
+const colour = (name) => page.getPropertyValue(`--${name}`).trim();
+const LIMIT = { color: colour("red"), dash: "5px,4px", width: 1.5 };
+
+function draw(id, traces, xaxis, yaxis, layout = {}) {
+  const chart = document.getElementById(id);
+  if (!chart) return; // This role does not have it.
+  const isEmpty = traces.length === 0;
+  const axis = { visible: !isEmpty, fixedrange: true, automargin: true, zeroline: false, gridcolor: colour("grid") };
+  const title = (text) => ({ text, standoff: 8, font: { size: 12 } });
+  Plotly.react(
+    chart,
+    traces,
+    {
+      font: { family: page.fontFamily, size: 12, color: colour("muted") },
+      margin: { l: 60, r: 10, t: 28, b: 24 },
+      showlegend: true,
+      legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", itemclick: false, itemdoubleclick: false },
+      dragmode: false,
+      hoverlabel: { bgcolor: "#fff", bordercolor: colour("grid"), font: { color: colour("ink") } },
+      xaxis: { ...axis, linecolor: colour("grey"), ...xaxis, title: title(xaxis.title) },
+      yaxis: { ...axis, ticklabelstandoff: 6, tickformat: ",~f", hoverformat: ",~f", ...yaxis, title: title(yaxis.title) },
+      annotations: isEmpty ? [{ text: "Nothing to show", showarrow: false, xref: "paper", yref: "paper" }] : [],
+      ...layout,
+    },
+    { displayModeBar: false, responsive: true },
+  );
+}
+
+export function drawHistory(history, picked, onPick) {
+  const { first, cycles } = history;
+  const time = (cycle) => localTime(cycle, first.at(-1));
+  // Each step is two points, so that one between two gaps still shows.
+  const edges = first.flatMap((cycle, step) => [time(cycle), time(cycle + cycles[step])]);
+  const hoverable = first.map(time);
+
+  function steps(column, name, line, look = {}) {
+    const values = history[column];
+    if (values.every((value) => value === null)) return [];
+    const y = values.flatMap((value) => [value, value]);
+    return [
+      { x: edges, y, name, mode: "lines", line, hoverinfo: "skip", ...look },
+      { x: hoverable, y: values, name, mode: "lines", line: { ...line, width: 0 }, showlegend: false, customdata: first },
+    ];
+  }
+
+  const unpriced = first.flatMap((cycle, step) => (history.priced[step] < cycles[step] ? [cycle + cycles[step] / 2] : []));
+  const gaps = {
+    x: unpriced.map(time),
+    y: unpriced.map(() => 0.04),
+    yaxis: "y2",
+    name: "No price",
+    mode: "markers",
+    marker: { symbol: "line-ns-open", size: 9, color: colour("red") },
+    hoverinfo: "skip",
+  };
+  const isMarked = picked !== null && first.length > 0;
+  const mark = { type: "line", yref: "paper", y0: 0, y1: 1, line: { color: colour("ink"), width: 1 } };
+  const layout = {
+    hovermode: "x unified",
+    shapes: isMarked ? [{ ...mark, x0: time(picked + 0.5), x1: time(picked + 0.5) }] : [],
+  };
+  const charts = {
+    "load-chart": [
+      [...steps("quantity", "Cleared", { color: colour("blue") }), ...steps("capacity", "Limit", LIMIT)],
+      { title: "kW", rangemode: "tozero" },
+    ],
+    "price-chart": [
+      [
+        ...steps("base_price", "Base price", { color: colour("grey"), width: 1.5 }),
+        ...steps("price", "Price", { color: colour("green") }),
+        ...(unpriced.length ? [gaps] : []),
+      ],
+      { title: "per kWh", rangemode: "tozero" },
+      { yaxis2: { overlaying: "y", range: [0, 1], visible: false, fixedrange: true } },
+    ],
+    "bids-chart": [steps("bids", "Bids", { color: colour("blue") }), { rangemode: "tozero" }],
+  };
+  for (const [id, [traces, yaxis, extra]] of Object.entries(charts)) {
+    const xaxis = { type: "date", range: [edges[0], edges.at(-1)], tickangle: 0, hoverformat: "%Y-%m-%d %H:%M:%S" };
+    draw(id, traces, xaxis, yaxis, { ...layout, ...extra });
+    const chart = document.getElementById(id);
+    chart?.removeAllListeners("plotly_click");
+    chart?.on("plotly_click", ({ points }) => onPick(points[0].customdata));
+  }
+}
+
+export function drawCurves(cycle) {
+  const curves = cycle?.curves ?? [];
+  const hovertemplate = "%{x:,~f} kW at %{y:,~f}<extra></extra>";
+  const traces = curves.map(({ side, quantities, prices, is_whole }) => ({
+    x: quantities,
+    y: prices,
+    name: side === "demand" ? "Demand" : "Supply",
+    mode: is_whole ? "lines" : "lines+markers",
+    line: { color: colour(side === "demand" ? "blue" : "orange"), dash: is_whole ? "solid" : "dot" },
+    hovertemplate,
+  }));
+  if (curves.length && cycle.capacity !== null) {
+    const y = [Math.min(...curves[0].prices), Math.max(...curves[0].prices)];
+    traces.push({ x: [cycle.capacity, cycle.capacity], y, name: "Limit", mode: "lines", line: LIMIT, hoverinfo: "skip" });
+  }
+  if (curves.length && cycle.price !== null) {
+    const marker = { size: 12, color: colour("green"), line: { color: "#fff", width: 1.5 } };
+    traces.push({ x: [cycle.quantity], y: [Number(cycle.price)], name: "Clears", mode: "markers", marker, hovertemplate });
+  }
+  draw("curves-chart", traces, { title: "kW", rangemode: "tozero", tickformat: ",~f" }, { title: "per kWh" });
+}

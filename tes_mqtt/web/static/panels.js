@@ -1,0 +1,142 @@
+// Everything on the dashboard that is text.
+import { ago, count, duration, element, localTime, number, verdict, words, zone } from "./format.js";
+
+const $ = (id) => document.getElementById(id);
+const { role, simulated } = $("market").dataset;
+const FRESH_SECONDS = 60;
+const TONES = { cleared: "good", congested: "warn", no_trade: "warn", infeasible: "bad", fallback: "bad" };
+const SOURCES = { aggregator_signed: "aggregator (signed)" };
+
+function tile(id, value, remark, { unit = "", tone = "", remarkTone = "" } = {}) {
+  if (!$(id)) return;
+  const [, figure, note] = $(id).children;
+  figure.replaceChildren(value, element("small", "", unit && ` ${unit}`));
+  figure.className = `value ${tone}`;
+  note.textContent = remark;
+  note.className = `remark ${remarkTone}`;
+}
+
+export function showHealth(label, tone, message) {
+  // Only on a change, or a screen reader would repeat it every second.
+  if ($("health").textContent !== label) $("health").textContent = label;
+  if ($("banner").textContent !== message) $("banner").textContent = message;
+  $("health").className = `health ${tone}`;
+  $("banner").hidden = !message;
+  $("banner").classList.toggle("calm", tone !== "down");
+}
+
+export function showNow(now) {
+  const roles = Object.entries(now.roles).map(([name, many]) => (many > 1 ? count(many, name) : `the ${name}`));
+  $("seen-by").textContent =
+    simulated === "true"
+      ? `, at ${number(Number(now.speed.toPrecision(2)), 4)} times real time`
+      : `. This process runs ${new Intl.ListFormat("en-GB").format(roles)}.`;
+  showPrice(now.decision);
+  showQuantities(now);
+  showFaults(now.faults);
+}
+
+function showPrice(decision) {
+  if (!decision) tile("price", "–", role === "aggregator" ? "an aggregator is not told" : "none yet");
+  else if (decision.has_expired) tile("price", "None", "the last one has expired", { remarkTone: "bad" });
+  else tile("price", decision.price ?? "None", verdict(decision), { remarkTone: TONES[decision.status] });
+}
+
+function showQuantities({ outcome, bids }) {
+  if (!outcome) {
+    tile("load", "–", "none yet");
+    if (bids === null) tile("bids", "–", "none yet");
+    else if (role === "device") tile("bids", bids ? "Counted" : "Left out", "its last bid", { tone: bids ? "" : "bad" });
+    else tile("bids", number(bids), "in the last cycle");
+    return;
+  }
+  const { quantity, capacity, enrolled } = outcome;
+  const limit = capacity === null ? "in the last cycle" : `limit ${number(capacity)} kW`;
+  const share = capacity && quantity !== null ? `${Math.round((100 * quantity) / capacity)}% of ${number(capacity)} kW` : limit;
+  if (quantity === null) tile("load", "–", limit);
+  else tile("load", number(quantity, 1), share, { unit: "kW", tone: capacity !== null && quantity > capacity ? "bad" : "" });
+  const silent = enrolled - outcome.bids;
+  if (outcome.bids === null) tile("bids", "–", "no sum came", { remarkTone: "bad" });
+  else if (enrolled === 0) tile("bids", "0", "no device is enrolled");
+  else {
+    const remark = silent > 0 ? `${number(silent)} silent` : "none silent";
+    tile("bids", number(outcome.bids), remark, { unit: `of ${number(enrolled)}`, remarkTone: silent > 0 ? "bad" : "" });
+  }
+}
+
+function showFaults(faults) {
+  const total = faults.reduce((sum, fault) => sum + fault.count, 0);
+  const [newest] = [...faults].sort((a, b) => a.seconds_ago - b.seconds_ago);
+  const remark = newest ? `${words(newest.name)}, ${ago(newest.seconds_ago)}` : "since the start";
+  tile("alarms", number(total), remark, { tone: newest?.seconds_ago < FRESH_SECONDS ? "bad" : "" });
+  $("no-faults").hidden = total > 0;
+  $("faults").querySelector("table").hidden = total === 0;
+  const rows = faults.map((fault) =>
+    element(
+      "tr",
+      fault.seconds_ago < FRESH_SECONDS ? "fresh" : "",
+      element("td", "", element("code", "", fault.name), element("small", "", fault.detail)),
+      element("td", "", SOURCES[fault.source] ?? fault.source),
+      element("td", "number", number(fault.count)),
+      element("td", "number", ago(fault.seconds_ago)),
+    ),
+  );
+  $("faults").querySelector("tbody").replaceChildren(...rows);
+}
+
+// `elapsed` is the time, by a monotonic timer, since the server gave these seconds.
+export function showCountdown(countdown, elapsed) {
+  if (!countdown) return tile("gate", "–", "no cycle is open");
+  const gate = countdown.gate - elapsed;
+  const opens = countdown.opens === null ? 0 : countdown.opens - elapsed;
+  if (opens > 0) tile("gate", duration(gate), `bidding opens in ${duration(opens)}`);
+  else if (gate > 0) tile("gate", duration(gate), "bidding is open");
+  else if (simulated === "true") tile("gate", duration(0), "clearing");
+  else tile("gate", "Closed", countdown.opens === null ? "waiting for the outcome" : "waiting for a cycle");
+}
+
+export function showHistoryNote({ first, cycles, is_complete }) {
+  const size = Math.max(...cycles);
+  const notes = [
+    first.length ? `Times are ${zone(first.at(-1))}.` : "",
+    size > 1 ? `Each step is the peak of ${count(size, "cycle")}.` : "",
+    is_complete ? "" : "Reading older cycles…",
+    role === "coordinator" && first.length ? "Click a chart to see that cycle." : "",
+  ];
+  $("history-note").textContent = notes.join(" ");
+}
+
+export function showCycle(cycle, isLatest) {
+  $("latest").setAttribute("aria-pressed", isLatest);
+  $("earlier").disabled = !cycle || cycle.cycle <= cycle.first;
+  $("later").disabled = !cycle || isLatest;
+  if (!cycle) return;
+  const time = localTime(cycle.cycle);
+  if (document.activeElement !== $("when")) $("when").value = time;
+  const trade = cycle.price === null ? "" : `, ${number(cycle.quantity, 6)} kW at ${cycle.price}`;
+  const rounds = cycle.rounds > 1 ? `, in ${count(cycle.rounds, "round")}` : "";
+  $("cycle-summary").textContent = `Cycle ${cycle.cycle}, ${time.replace("T", " ")}: ${verdict(cycle)}${trade}${rounds}.`;
+  showBidders(cycle);
+}
+
+function showBidders(cycle) {
+  if (cycle.bids === null) {
+    $("who-summary").textContent = "Not known: the coordinator had no sum in this cycle.";
+    return $("names").replaceChildren();
+  }
+  const { demand = 0, supply = 0 } = cycle.sides;
+  const silent = Math.max(cycle.enrolled - cycle.bids, 0);
+  const refused = Object.entries(cycle.refusals).map(([reason, many]) => `${number(many)} ${words(reason)}`);
+  $("who-summary").textContent =
+    `${count(demand, "customer")}${supply ? ` and ${count(supply, "supplier")}` : ""} bid in this cycle; ` +
+    `${silent ? number(silent) : "none"} ${silent > 1 ? "were" : "was"} silent.` +
+    (refused.length ? ` The aggregator refused ${refused.join(", ")}.` : "");
+  $("names").replaceChildren(...names(cycle.silent, silent, "silent"), ...names(cycle.bidders, cycle.bids, "bidding"));
+}
+
+function names(listed, total, kind) {
+  const items = listed.sort(new Intl.Collator("en", { numeric: true }).compare).map((name) => element("li", kind, name));
+  for (const item of items) item.title = kind;
+  const rest = total - listed.length;
+  return listed.length && rest > 0 ? [...items, element("li", "more", `and ${number(rest)} more ${kind}`)] : items;
+}
