@@ -1,0 +1,1 @@
+"""What the market's work costs on this machine."""
