@@ -3,7 +3,7 @@
 import secrets
 import time
 from collections import Counter
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Collection, Generator, Iterable
 from contextlib import ExitStack
 from dataclasses import asdict
 from decimal import ROUND_CEILING, Decimal
@@ -85,8 +85,13 @@ class FeederDay:
             else None
         )
 
-    def run(self, endpoint: Endpoint | None, observe: Observer = ignore) -> Generator[CycleRow, None, None]:
-        """Yields after each cycle, and fills `result` as it goes. Without an `endpoint` it runs in memory."""
+    def run(
+        self, endpoint: Endpoint | None, observe: Observer = ignore, in_clear: Collection[int] = ()
+    ) -> Generator[CycleRow, None, None]:
+        """Yields after each cycle, and fills `result` as it goes. Without an `endpoint` it runs in memory.
+
+        The cycles `in_clear`, counted from 0, are cleared by the feeder rule with no message sent.
+        """
         schedule, began = self._schedule, time.monotonic()
         with ExitStack() as stack:
             suppliers = stack.enter_context(LocalBidders(self._suppliers, self._sides, self._rules))
@@ -95,13 +100,16 @@ class FeederDay:
                     self.founding,
                     schedule.first_cycle,
                     endpoint=endpoint,
-                    expected_cycles=len(schedule.starts),
+                    expected_cycles=len(schedule.starts) - len(in_clear),
                     tap=self._attacker,
                     observe=observe,
                 )
             )
             for number in range(len(schedule.starts)):
-                row = self._run_cycle(number, testbed, suppliers)
+                if number in in_clear:
+                    row = self._run_in_clear(number, testbed)
+                else:
+                    row = self._run_cycle(number, testbed, suppliers)
                 self.result.seconds = time.monotonic() - began
                 yield row
 
@@ -145,6 +153,37 @@ class FeederDay:
         )
         self.result.add(row, outcome)
         self.result.detected_as += score.detected
+        return row
+
+    def _run_in_clear(self, number: int, testbed: Testbed) -> CycleRow:
+        rules, schedule = self._rules, self._schedule
+        start, terms = schedule.starts[number], self._terms(schedule.base_prices[number])
+        if terms is None:
+            raise ValueError("only a feeder market can run a cycle in the clear")
+        self.curves = dict(zip(self.houses, self._neighbourhood.curves(start), strict=True))
+        cleared = plain_clearing(rules.grid, self.curves.values(), terms)
+        price = None if cleared.index is None else rules.grid.price(cleared.index)
+        row = CycleRow(
+            start=start.astimezone(schedule.zone),
+            status=cleared.status,
+            base_price=schedule.base_prices[number],
+            price=price,
+            capacity_kw=from_units(terms.capacity, rules.decimals),
+            bids=0,
+            plaintext_error=Decimal(0),
+            cycle=testbed.cycle,
+            reason=None,
+            quantity_kw=from_units(cleared.quantity, rules.decimals),
+            rounds=0,
+            plain_price=price,
+            priced_devices=len(self.houses),
+            injected=0,
+            detected=0,
+            false_alarms=0,
+            **asdict(self._neighbourhood.advance(start, [price] * len(self.houses))),
+        )
+        testbed.cycle += 1
+        self.result.rows.append(row)
         return row
 
     def _terms(self, base_price: Decimal) -> Terms | None:

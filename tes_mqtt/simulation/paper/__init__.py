@@ -1,0 +1,1 @@
+"""The case study of Lu, Lian, Zhu and Ma, run on this project's own roles."""
