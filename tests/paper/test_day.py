@@ -1,0 +1,47 @@
+from dataclasses import replace
+from decimal import Decimal
+
+from tes_mqtt.market.clearing import Status
+from tes_mqtt.simulation.feeder_day import FeederDay
+from tes_mqtt.simulation.paper.day import run_day
+from tes_mqtt.simulation.paper.plan import FULL, QUICK
+from tes_mqtt.simulation.scenario import Scenario
+from tes_mqtt.simulation.schedule import make_schedule
+from tests.paper.sizes import SMALL
+
+
+def test_the_plans_encrypt_what_they_promise():
+    cycles = range(1, 289)
+    assert all(map(FULL.is_encrypted, cycles))
+    assert list(filter(QUICK.is_encrypted, cycles)) == [20, 56, 92, 128, 164, 200, 236, 272]
+
+
+def test_cycles_count_from_one(day):
+    assert [point.cycle for point in day.feeder] == [1, 2, 3, 4, 5, 6]
+    assert day.shown.start.isoformat() == "2009-08-16T00:15:00-04:00"
+
+
+def test_the_decrypted_curve_is_the_load_that_followed(day):
+    assert [point.price for point in day.demand] == [Decimal(cents) / 100 for cents in range(101)]
+    assert all(point.decrypted_kw == point.plain_kw and not point.difference_kw for point in day.demand)
+    [cleared] = [point for point in day.demand if point.price == day.shown.price]
+    assert abs(float(cleared.decrypted_kw) - day.shown.load_kw) <= 0.01 * SMALL.houses  # Each bid is cut.
+
+
+def test_a_sampled_day_marks_its_clear_cycles(day):
+    sampled = run_day(replace(SMALL, encrypt_every=3), None)
+    assert [point.encrypted_bids for point in sampled.feeder] == [6, 0, 0, 6, 0, 0]
+    assert [point.plaintext_error_kw for point in sampled.feeder] == [0, None, None, 0, None, None]
+    assert (sampled.demand, sampled.house_curve, sampled.false_alarms) == (day.demand, day.house_curve, 0)
+
+
+def test_clear_cycles_give_the_prices_and_loads_of_encrypted_ones_under_congestion():
+    scenario = Scenario(houses=8, cycles=8, start="2009-08-16T15:00", capacity_kw=18)
+
+    def run(in_clear):
+        rows = FeederDay(scenario, make_schedule(scenario)).run(None, in_clear=in_clear)
+        return [replace(row, bids=0, rounds=0) for row in rows]
+
+    encrypted = run(())
+    assert Status.CONGESTED in {row.status for row in encrypted}
+    assert run({0, 1, 3, 4, 5, 7}) == encrypted
