@@ -80,8 +80,8 @@ class TableBlinding:
         self._window = min(
             range(1, self._MAX_WINDOW + 1), key=lambda bits: (1.5 * 2**bits + expected_uses) / bits
         )
-        self._rows = []
-        for _ in range(0, self._exponent_bits, self._window):
+        self._rows: list[list[tuple[int, int]]] = []
+        while len(self._rows) * self._window < self._exponent_bits or len(self._rows) % 2:
             self._rows.append(self._powers(mpz(base)))
             base = gmpy2.powmod(base, 1 << self._window, public.n_squared)
 
@@ -93,12 +93,14 @@ class TableBlinding:
         exponent = secrets.randbits(self._exponent_bits)
         n, window, mask = self._public.n, self._window, (1 << self._window) - 1
         low, high, offset = mpz(1), mpz(0), plaintext  # (low + high n)(1 + offset n) so far.
-        for row in self._rows:
-            a, t = row[exponent & mask]
-            exponent >>= window
-            carry, low = divmod(low * a, n)
-            high = (high * a + carry) % n
-            offset += t
+        # Two entries at a time: their own product needs only one division, which saves one in four.
+        for row, next_row in zip(self._rows[::2], self._rows[1::2], strict=True):
+            (a, t), (b, u) = row[exponent & mask], next_row[exponent >> window & mask]
+            exponent >>= 2 * window
+            pair_high, pair_low = divmod(a * b, n)
+            carry, next_low = divmod(low * pair_low, n)
+            low, high = next_low, (high * pair_low + low * pair_high + carry) % n
+            offset += t + u
         ciphertext: int = low + n * ((high + low * offset) % n)
         return ciphertext
 

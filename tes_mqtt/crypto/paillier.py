@@ -1,6 +1,8 @@
 """Paillier keys with g = n + 1, and decryption by the Chinese remainder theorem."""
 
 import secrets
+from collections.abc import Iterable
+from itertools import chain
 from typing import Self
 
 import gmpy2
@@ -36,9 +38,13 @@ class PublicKey:
         if not 0 <= plaintext < self.n:
             raise ValueError("the plaintext does not fit the key")
 
-    def check_ciphertext(self, ciphertext: int) -> None:
-        # One value that shares a factor with n would wipe out a whole product.
-        if not 0 < ciphertext < self.n_squared or gmpy2.gcd(ciphertext, self.n) != 1:
+    def check_ciphertext(self, *ciphertexts: int) -> None:
+        # One value that shares a factor with n would wipe out a whole product. Such a factor stays
+        # in the product of these, so one gcd does for them all. A value out of range counts as zero.
+        product = 1
+        for value in ciphertexts:
+            product = product * (value % self.n) % self.n if 0 < value < self.n_squared else 0
+        if gmpy2.gcd(product, self.n) != 1:
             raise ValueError("a ciphertext must be below n² and coprime to n")
 
     def add(self, first: int, second: int) -> int:
@@ -50,13 +56,17 @@ class PublicKey:
 
     def decode(self, data: bytes, count: int) -> list[int]:
         """Exactly `count` valid ciphertexts."""
-        width = self.ciphertext_bytes
-        if len(data) != count * width:
-            raise ValueError(f"expected {count} ciphertexts of {width} bytes")
-        values = [mpz.from_bytes(data[at : at + width], "big") for at in range(0, len(data), width)]
-        for value in values:
-            self.check_ciphertext(value)
-        return values
+        return self.decode_each([(data, count)])[0]
+
+    def decode_each(self, encoded: Iterable[tuple[bytes, int]]) -> list[list[int]]:
+        """`decode` for many at once, which is quicker. One invalid ciphertext refuses them all."""
+        width, lists = self.ciphertext_bytes, []
+        for data, count in encoded:
+            if len(data) != count * width:
+                raise ValueError(f"expected {count} ciphertexts of {width} bytes")
+            lists.append([mpz.from_bytes(data[at : at + width], "big") for at in range(0, len(data), width)])
+        self.check_ciphertext(*chain.from_iterable(lists))
+        return lists
 
     def random_unit(self) -> int:
         while True:
