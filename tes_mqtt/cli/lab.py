@@ -24,6 +24,7 @@ from tes_mqtt.protocol.rules import MAX_DEVICES, Rule, Rules
 from tes_mqtt.protocol.stamp import COORDINATOR, REGISTRAR
 from tes_mqtt.runtime.admin.broker_folder import Founder
 from tes_mqtt.runtime.admin.certificates import Authority
+from tes_mqtt.runtime.admin.delivery import server_place
 from tes_mqtt.runtime.admin.identities import participant_identities
 from tes_mqtt.runtime.admin.invitation import INVITATION_FILE, Invitation, manifest_to_text, read_invitation
 from tes_mqtt.runtime.admin.mosquitto import CONFIG_FILE
@@ -187,7 +188,7 @@ def _write_folders(folder: Path, plan: LabPlan, brokers: BrokerPlan, founding: F
         feeder=None if plan.suppliers else feeder,
     )
     for name, keyring in founding.aggregators.items():
-        write(name if name == manifest.body.root else f"leaves/{name}", "aggregator", name, keyring)
+        write(server_place(manifest, name), "aggregator", name, keyring)
     for number, (name, member) in enumerate(progress(roster.members.items(), "Writing", len(roster.members))):
         profile = sample_profile(member.side, number if member.side is Side.DEMAND else number - plan.devices)
         keyring = Keyring((founding.devices[name],))

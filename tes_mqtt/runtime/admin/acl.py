@@ -5,7 +5,7 @@ from functools import partial
 
 from tes_mqtt.protocol.manifest import Manifest
 from tes_mqtt.protocol.stamp import COORDINATOR, Kind, topic
-from tes_mqtt.runtime.admin.identities import bridge_name, observer_name
+from tes_mqtt.runtime.admin.identities import LOCAL_BRIDGE_NAME, bridge_name, observer_name
 
 # Mosquitto takes quadratic time to load users, so a larger fleet has patterns alone.
 MAX_LISTED_OBSERVERS = 2000
@@ -24,16 +24,20 @@ def server_topics(manifest: Manifest, name: str) -> tuple[list[str], list[str]]:
 
 def access_list(
     manifest: Manifest,
-    servers: Iterable[str],
+    servers: list[str],
     bridged_leaves: Iterable[str],
     devices: list[str],
     revoked: Iterable[str],
 ) -> str:
     """For one broker, given those who connect to it."""
+    if COORDINATOR in servers:
+        bridges = [_bridge(manifest, leaf) for leaf in bridged_leaves]
+    else:
+        bridges = [_local_bridge(manifest)]
     sections = [
         _everyone(manifest),
         *(_server(manifest, name) for name in servers),
-        *(_bridge(manifest, leaf) for leaf in bridged_leaves),
+        *bridges,
         *(_device_observer(manifest, name) for name in devices[:MAX_LISTED_OBSERVERS]),
         *(_revoked(name) for name in revoked),
     ]
@@ -54,7 +58,7 @@ def _everyone(manifest: Manifest) -> Iterator[str]:
     yield "# Observers and bridges have a slash in their names, which must not earn them topics to write."
     yield f"pattern deny {on(Kind.BID, sender='+/+')}"
     yield f"pattern deny {on(Kind.PRESENCE, sender='+/+')}"
-    yield "# A device's observer is named ID/price."
+    yield "# A device's observer is named ID/price, which before Mosquitto 2.1 needs no entry of its own."
     yield f"pattern read {on(Kind.PRICE, recipient='%u').removesuffix('/price')}"
 
 
@@ -72,6 +76,12 @@ def _bridge(manifest: Manifest, leaf: str) -> Iterator[str]:
     yield f"user {bridge_name(leaf)}"
     yield f"topic read {topic(manifest.market, Kind.PRICE)}"
     yield f"topic write {topic(manifest.market, Kind.PARTIAL, sender=leaf)}"
+
+
+def _local_bridge(manifest: Manifest) -> Iterator[str]:
+    yield f"user {LOCAL_BRIDGE_NAME}"
+    yield f"topic read {topic(manifest.market, Kind.PARTIAL)}"
+    yield from (f"topic write {each}" for each in server_topics(manifest, COORDINATOR)[1])
 
 
 def _device_observer(manifest: Manifest, name: str) -> Iterator[str]:

@@ -10,7 +10,7 @@ from tes_mqtt.protocol.manifest import Manifest
 from tes_mqtt.protocol.roster import Roster
 from tes_mqtt.runtime.admin.certificates import CRL_FILE, Authority, new_key, write_identity
 from tes_mqtt.runtime.admin.identities import TlsIdentity
-from tes_mqtt.runtime.admin.invitation import Broker, Invitation
+from tes_mqtt.runtime.admin.invitation import Broker, Invitation, PublicKeyText
 from tes_mqtt.runtime.admin.mosquitto import ACL_FILE, broker_files
 from tes_mqtt.runtime.admin.register import Register
 from tes_mqtt.runtime.files import write_file
@@ -25,6 +25,7 @@ class BrokerLabel(Versioned):
     """broker.toml says whose broker this is."""
 
     market: Name
+    registrar: PublicKeyText
     leaf: Name | None = None
 
 
@@ -53,8 +54,9 @@ class Founder:
     ) -> None:
         path.mkdir(parents=True)
         for name, text in broker_files(self._invitation, broker, manifest, roster).items():
+            (path / name).parent.mkdir(exist_ok=True)
             write_file(path / name, text.encode(), private=name == ACL_FILE)
-        label = BrokerLabel(market=manifest.market, leaf=broker.leaf)
+        label = BrokerLabel(market=manifest.market, registrar=self._invitation.registrar, leaf=broker.leaf)
         write_file(path / BROKER_FILE, tomli_w.dumps(label.model_dump(exclude_none=True)).encode())
         if self._authority:
             self.give_access(path, broker.name, broker.identities)

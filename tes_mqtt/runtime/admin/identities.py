@@ -10,6 +10,7 @@ OBSERVER_FILE = "tls/observer.pem"
 SERVER_FILE = "tls/server.pem"
 BRIDGE_FILE = "tls/bridge.pem"
 
+LOCAL_BRIDGE_NAME = "bridge/local"  # A bridge at its own broker. No certificate has this name.
 MAX_DEVICE_NAME = 58  # A common name has 64 characters at most, and the observer's is longer by six.
 
 

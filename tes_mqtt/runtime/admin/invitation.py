@@ -92,6 +92,9 @@ class Invitation(Versioned):
     def broker_of(self, aggregator: str | None) -> Broker:
         return next((each for each in self.brokers if each.leaf == aggregator), self.brokers[0])
 
+    def broker_named(self, name: str) -> Broker | None:
+        return next((each for each in self.brokers if each.name == name), None)
+
     def broker_settings(
         self, aggregator: str | None, password: bytes | None = None, password_env: str | None = None
     ) -> BrokerSettings:

@@ -8,11 +8,13 @@ from tes_mqtt.protocol.roster import Roster
 from tes_mqtt.protocol.stamp import COORDINATOR, Kind, topic
 from tes_mqtt.runtime.admin.acl import access_list
 from tes_mqtt.runtime.admin.certificates import CA_FILE, CRL_FILE
-from tes_mqtt.runtime.admin.identities import BRIDGE_FILE, SERVER_FILE
+from tes_mqtt.runtime.admin.identities import BRIDGE_FILE, LOCAL_BRIDGE_NAME, SERVER_FILE
 from tes_mqtt.runtime.admin.invitation import Broker, Invitation
 
 CONFIG_FILE = "mosquitto.conf"
 ACL_FILE = "acl"
+_BRIDGE_FOLDER = "bridge"
+BRIDGE_CONFIG_FILE = f"{_BRIDGE_FOLDER}/root.conf"
 
 _COPIES_OF_A_BID = 8  # It is sent again on each repeated `open` and on each of the aggregator's requests.
 _SPARE_MESSAGES = 1000
@@ -50,12 +52,14 @@ def broker_files(
         servers = [name for name in (COORDINATOR, *manifest.body.aggregators) if name not in bridged]
     devices = [name for name, member in roster.members.items() if member.aggregator in servers]
     lines = [*_general(broker, manifest), "", *_listener(broker, manifest)]
+    files = {}
     if broker.leaf:
+        lines += ["", f"include_dir {_BRIDGE_FOLDER}"]
         priced = devices if invitation.leaf_prices == "own" else ["+"]
-        lines += ["", *_bridge(invitation.brokers[0], broker.leaf, manifest, priced)]
-    files = {CONFIG_FILE: "\n".join(lines) + "\n"}
+        files[BRIDGE_CONFIG_FILE] = _text(_bridge(invitation.brokers[0], broker.leaf, manifest, priced))
+    files[CONFIG_FILE] = _text(lines)
     if broker.endpoint.tls:
-        files[ACL_FILE] = access_list(manifest, servers, [] if broker.leaf else bridged, devices, revoked)
+        files[ACL_FILE] = access_list(manifest, servers, bridged, devices, revoked)
     return files
 
 
@@ -106,6 +110,7 @@ def _listener(broker: Broker, manifest: Manifest) -> Iterator[str]:
 
 def _bridge(root: Broker, leaf: str, manifest: Manifest, priced: list[str]) -> Iterator[str]:
     market = manifest.market
+    yield "# Written by tes-mqtt, and rewritten when membership changes."
     yield f"connection {leaf}"
     yield f"address {_address(root)}:{root.endpoint.port}"
     yield f"remote_clientid {market}.{leaf}.bridge"
@@ -118,6 +123,7 @@ def _bridge(root: Broker, leaf: str, manifest: Manifest, priced: list[str]) -> I
     yield "notifications false"
     yield "bridge_attempt_unsubscribe false"
     if root.endpoint.tls:
+        yield f"local_username {LOCAL_BRIDGE_NAME}"
         yield f"bridge_cafile {CA_FILE}"
         yield f"bridge_certfile {BRIDGE_FILE}"
         yield f"bridge_keyfile {BRIDGE_FILE}"
@@ -126,6 +132,10 @@ def _bridge(root: Broker, leaf: str, manifest: Manifest, priced: list[str]) -> I
     yield f"topic {topic(market, Kind.MANIFEST)} in 1"
     yield f"topic {topic(market, Kind.OPEN)} in 1"
     yield from (f"topic {topic(market, Kind.PRICE, recipient=name)} in 1" for name in priced)
+
+
+def _text(lines: Iterable[str]) -> str:
+    return "".join(f"{line}\n" for line in lines)
 
 
 def _address(broker: Broker) -> str:

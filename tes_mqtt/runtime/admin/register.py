@@ -29,7 +29,7 @@ class Register(BaseModel):
     revoked_serials: dict[_Serial, datetime] = {}
     revoked_names: list[str] = []
     revoked_keys: list[str] = []  # Fingerprints.
-    last_requests: dict[str, int] = {}  # When each holder made the last request that was granted.
+    granted_requests: list[str] = []  # Fingerprints. Granting a renewal twice would revoke its result.
 
     @classmethod
     def read(cls, folder: Path) -> Self:

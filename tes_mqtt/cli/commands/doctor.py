@@ -1,0 +1,34 @@
+"""`tes-mqtt doctor`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from tes_mqtt.cli.options import example
+
+app = typer.Typer()
+
+
+@app.command(epilog=example("doctor lab/devices/house-1"))
+def doctor(
+    folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="A participant's or a broker's folder.")],
+    broker: Annotated[
+        str | None, typer.Option(metavar="URL", help="Use this broker, not the settings'.")
+    ] = None,
+) -> None:
+    """Check a folder, and say how to mend what is wrong.
+
+    It checks settings, permissions, keys, clock, certificates, ledger, connection, ACLs and sensor,
+    and is safe while the participant runs. It exits 1 if any check failed, and otherwise 0.
+    """
+    from tes_mqtt.cli.doctor import examine
+    from tes_mqtt.cli.terminal import printable, start_logging
+
+    start_logging()
+    failures = 0
+    for subject, (verdict, text) in examine(folder, broker):
+        failures += verdict == "failed"
+        print(f"{verdict:<8} {subject}: {printable(' '.join(text.splitlines()))}", flush=True)
+    print(f"Not healthy: {failures} failed." if failures else "Healthy.")
+    raise typer.Exit(1 if failures else 0)

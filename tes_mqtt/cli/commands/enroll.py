@@ -1,0 +1,42 @@
+"""`tes-mqtt enroll`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from tes_mqtt.cli.options import example
+from tes_mqtt.errors import UserError
+
+app = typer.Typer()
+
+
+@app.command(epilog=example("enroll lab/registrar request.cose", "enroll attic --accept attic.pem"))
+def enroll(
+    folder: Annotated[
+        Path, typer.Argument(metavar="FOLDER", help="The registrar's folder; with --accept, the asker's.")
+    ],
+    requests: Annotated[
+        list[Path] | None,
+        typer.Argument(metavar="REQUEST...", help="Request files, or folders that have one."),
+    ] = None,
+    accept: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Install the certificates that the registrar sent back."),
+    ] = None,
+) -> None:
+    """Grant requests that `keygen` or `rotate` made.
+
+    Either all are granted or none is. Folders beside the registrar's get their new files at once, and
+    for the others it says what to copy where. A running market changes when its next cycle starts.
+    """
+    from tes_mqtt.cli import membership
+    from tes_mqtt.cli.terminal import start_logging
+
+    start_logging()
+    if bool(requests) == bool(accept):
+        raise UserError("give the registrar's folder and a request, or your own folder and --accept FILE")
+    print(
+        *(membership.accept(folder, accept) if accept else membership.enroll(folder, requests or [])),
+        sep="\n",
+    )

@@ -1,0 +1,40 @@
+"""`tes-mqtt rotate`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from tes_mqtt.cli.options import example
+from tes_mqtt.errors import UserError
+
+app = typer.Typer()
+
+
+@app.command(epilog=example("rotate lab/coordinator", "rotate lab --certificates"))
+def rotate(
+    folders: Annotated[
+        list[Path], typer.Argument(metavar="FOLDER...", help="Folders on this host, or a folder of them.")
+    ],
+    certificates: Annotated[
+        bool, typer.Option("--certificates", help="Renew the TLS certificates and their keys instead.")
+    ] = False,
+    prune: Annotated[
+        bool, typer.Option("--prune", help="Only erase the keys that an earlier rotation retired.")
+    ] = False,
+) -> None:
+    """Replace a server's keys, or anyone's certificates.
+
+    Run it where the folder is. If the registrar's is beside it, that is all; otherwise it leaves a
+    request for `enroll`. Nothing needs a restart.
+    """
+    from tes_mqtt.cli import membership
+    from tes_mqtt.cli.terminal import start_logging
+
+    start_logging()
+    if certificates and prune:
+        raise UserError("give --certificates or --prune, not both")
+    print(
+        *(membership.prune(folders) if prune else membership.rotate(folders, certificates=certificates)),
+        sep="\n",
+    )
