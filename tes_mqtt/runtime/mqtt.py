@@ -26,7 +26,7 @@ from tes_mqtt.runtime.network import Network
 
 _CONNECT_SECONDS = 10
 _WINDOW = 100  # Unacknowledged publishes, unless the broker allows fewer.
-_BATCH = 64  # Messages read before anything else gets a turn.
+BATCH = 64  # Messages read before anything else gets a turn.
 _TOPICS_PER_SUBSCRIBE = 200
 
 
@@ -163,7 +163,7 @@ class Connection:
         self._write()
 
     def _serve(self, client: paho.Client) -> None:
-        while client is self._client and len(self._inbox) < _BATCH:
+        while client is self._client and len(self._inbox) < BATCH:
             before = len(self._inbox)
             client.loop_read()
             if len(self._inbox) == before:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from functools import partial
+from itertools import islice
 from statistics import median
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from tes_mqtt.protocol.device import Device, full_blinding
 from tes_mqtt.protocol.effects import Effect, Message, Now, Publish, PublishEach, Role
 from tes_mqtt.protocol.founding import Founding
 from tes_mqtt.protocol.shared_table import SharedTable
+from tes_mqtt.runtime.mqtt import BATCH
 from tes_mqtt.simulation.bench.sample import sample_curve, sample_terms
 from tes_mqtt.simulation.bench.timing import timed
 from tes_mqtt.simulation.plain import plain_clearing
@@ -63,7 +65,9 @@ class Rehearsal:
             effects, seconds = timed(partial(device.submit, self._cycle, self._curves[device.name], now))
             bids += messages_in(effects)
             bidding.append(seconds)
-        summed, aggregating = timed(lambda: _deliver(self._aggregator, opening + bids, now))
+        summed, aggregating = timed(
+            lambda: _deliver(self._aggregator, opening, now) + _deliver(self._aggregator, bids, now)
+        )
         decided, deciding = timed(lambda: _deliver(self._coordinator, messages_in(summed), now))
         prices, signing = timed(lambda: {each.topic.split("/")[3]: each for each in messages_in(decided)})
         checking = [timed(partial(device.receive, prices[device.name], now))[1] for device in sampled]
@@ -95,7 +99,13 @@ def messages_in(effects: Iterable[Effect]) -> Iterator[Message]:
 
 
 def _deliver(role: Role, messages: Iterable[Message], now: Now) -> list[Effect]:
-    return [effect for message in messages for effect in role.receive(message, now)]
+    """In batches, as a busy connection hands them over."""
+    effects, waiting = list[Effect](), iter(messages)
+    while batch := list(islice(waiting, BATCH)):
+        role.expect(batch)
+        for message in batch:
+            effects += role.receive(message, now)
+    return effects
 
 
 def _prepare(device: Device) -> None:
