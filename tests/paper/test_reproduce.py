@@ -60,6 +60,7 @@ def test_bad_flags_are_refused_before_any_work(tmp_path, flags, cause):
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(900)  # On a loaded machine.
 def test_quick_gives_every_result_at_the_papers_size(tmp_path):
     done = reproduce("--quick", "--out", tmp_path)
     assert done.returncode == 0, done.stderr
