@@ -1,7 +1,8 @@
 """Roles that share one process and one virtual clock."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import chain, islice
 
 from tes_mqtt.market.bidding import Award
 from tes_mqtt.market.curves import Curve
@@ -21,6 +22,9 @@ from tes_mqtt.protocol.effects import (
 )
 from tes_mqtt.protocol.manifest import Manifest
 from tes_mqtt.protocol.stamp import COORDINATOR, Kind, kind_of_topic
+
+# Roles take each step in groups, so that the code stays in the processor's cache and a broker wakes less.
+_GROUP = 16
 
 
 @dataclass
@@ -67,15 +71,16 @@ class Host:
 
     def tick(self) -> None:
         for role in self.roles.values():
-            self._apply(role, role.tick(self._now))
+            self._act([(role, role.tick(self._now))])
 
     def deliver(self, messages: Sequence[Message]) -> None:
         if len(self.roles) == 1:
             next(iter(self.roles.values())).expect(messages)
         for message in messages:
             name = addressee(message.topic, self._manifest)
-            for role in [self.roles[name]] if name in self.roles else self.roles.values():
-                self._apply(role, role.receive(message, self._now))
+            receivers = iter([self.roles[name]] if name in self.roles else self.roles.values())
+            while group := list(islice(receivers, _GROUP)):
+                self._act([(role, role.receive(message, self._now)) for role in group])
 
     def happenings(self) -> Happenings:
         past, self._happenings = self._happenings, Happenings()
@@ -83,15 +88,19 @@ class Host:
         past.next_deadline = min((each for each in deadlines if each is not None), default=None)
         return past
 
-    def _apply(self, role: Role, effects: list[Effect]) -> None:
+    def _act(self, answers: list[tuple[Role, list[Effect]]]) -> None:
+        if outgoing := [messages for role, effects in answers for messages in self._apply(role, effects)]:
+            self._send(chain.from_iterable(outgoing))
+
+    def _apply(self, role: Role, effects: list[Effect]) -> Iterator[Iterable[Publish]]:
         for effect in effects:
             if isinstance(effect, Publish):
-                self._send([effect])
+                yield [effect]
             elif isinstance(effect, PublishEach):
-                self._send(effect.messages)
+                yield effect.messages
             elif isinstance(effect, BidWanted):
                 if isinstance(role, Device) and (curve := self._curves.get(role.name)):
-                    self._apply(role, role.submit(effect.request.cycle, curve, self._now))
+                    yield from self._apply(role, role.submit(effect.request.cycle, curve, self._now))
             elif isinstance(effect, PriceChanged):
                 if effect.award:
                     self._happenings.awards[role.name] = effect.award
