@@ -1,0 +1,193 @@
+"""A live market for one test."""
+
+import time
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from decimal import Decimal
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Self
+
+import tomli_w
+
+from tes_mqtt.cli.lab import LabPlan, create_lab
+from tes_mqtt.inputs.tomlfile import validate
+from tes_mqtt.market.bidding import Bidder
+from tes_mqtt.market.clearing import Status
+from tes_mqtt.market.grid import PriceGrid
+from tes_mqtt.market.numbers import Number, to_decimal
+from tes_mqtt.protocol.founding import ROOT_AGGREGATOR
+from tes_mqtt.protocol.stamp import COORDINATOR
+from tes_mqtt.runtime.files import write_file
+from tes_mqtt.runtime.folder import LEDGER_FILE, Folder
+from tes_mqtt.runtime.ledger_reader import LedgerReader
+from tes_mqtt.runtime.live_device import LiveDevice
+from tes_mqtt.runtime.live_server import LiveServer
+from tes_mqtt.runtime.network import Network
+from tes_mqtt.runtime.settings import FeederSettings
+from tes_mqtt.simulation.api import Feeder, Result
+from tes_mqtt.testing.mosquitto import URL_INSIDE, MosquittoContainer, engine_host
+from tes_mqtt.testing.watched import WatchedBidder
+
+_CENTS = PriceGrid.between("0", "1", "0.01")
+_TERMS_FILE = "terms.toml"
+_PATIENCE_SECONDS = 60
+_POLL_SECONDS = 0.02
+
+
+class LiveMarket:
+    """`tes_mqtt.Market`, but as deployed: Mosquitto in a container, mutual TLS, ledgers and the real clock.
+
+    Use it in a `with` block, or through the fixture `live_market`. An exception in a bidder reaches
+    the caller of `run_cycle` or `close`.
+    """
+
+    folder: Path  # As `init` makes it. It is deleted on closing.
+    broker_url: str
+
+    def __init__(
+        self,
+        *,
+        customers: Mapping[str, Bidder],
+        suppliers: Mapping[str, Bidder] | None = None,
+        feeder: Feeder | None = None,
+        grid: PriceGrid = _CENTS,
+        max_quantity: Number = 1000,
+        cycle_seconds: int = 4,
+    ) -> None:
+        suppliers = suppliers or {}
+        if not customers or bool(suppliers) == bool(feeder):
+            raise ValueError("a market needs customers, and either suppliers or a feeder")
+        if both := customers.keys() & suppliers.keys():
+            raise ValueError(f"{min(both)} is on both sides; give each bidder a name of its own")
+        self.feeder = feeder  # May be replaced between cycles.
+        self._cycle_seconds = cycle_seconds
+        self._participants: dict[str, LiveDevice | LiveServer] = {}
+        self._bidders: dict[str, WatchedBidder] = {}
+        host = engine_host()
+        plan = _plan(host, len(customers), len(suppliers), grid, to_decimal(max_quantity), cycle_seconds)
+        with ExitStack() as stack:
+            self.folder = Path(stack.enter_context(TemporaryDirectory(prefix="tes-mqtt-")))
+            create_lab(self.folder, plan)
+            self.broker_url = stack.enter_context(MosquittoContainer(self.folder / "broker", host)).url
+            self._network = stack.enter_context(Network())
+            self._add_servers()
+            for prefix, bidders in (("house", customers), ("supplier", suppliers)):
+                for number, (name, bidder) in enumerate(bidders.items(), 1):
+                    self._add_device(f"{prefix}-{number}", name, bidder)
+            for participant in self._participants.values():
+                stack.callback(participant.close)
+                participant.start()
+            self._wait_until_connected()
+            self._open = stack.pop_all()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def run_cycle(self) -> Result:
+        """Take part in the next cycle. Returns once every bidder has handled its outcome."""
+        self._wait_until_connected()
+        self._write_terms()
+        cycle = int(time.time()) // self._cycle_seconds + 1
+        for bidder in self._bidders.values():
+            bidder.take_part(cycle)
+        self._wait_for(
+            f"no outcome of cycle {cycle} was handled by",
+            lambda: [name for name, bidder in self._bidders.items() if bidder.is_waiting],
+        )
+        with LedgerReader(self.folder / COORDINATOR / LEDGER_FILE) as ledger:
+            [outcome] = (row for row in ledger.outcomes() if row.cycle == cycle)
+        return Result(
+            status=Status(outcome.status),
+            price=None if outcome.price is None else Decimal(outcome.price),
+            quantity=Decimal(outcome.quantity or 0),
+            allocations={
+                name: bidder.award.quantity if bidder.award else Decimal(0)
+                for name, bidder in self._bidders.items()
+            },
+        )
+
+    def close(self) -> None:
+        self._open.close()
+        self._raise_bidders_error()
+
+    def _add_servers(self) -> None:
+        for name in (ROOT_AGGREGATOR, COORDINATOR):
+            folder = Folder(self.folder / name)
+            if folder.settings.feeder:
+                # No reserve for a silent customer, as in `Market`.
+                terms = FeederSettings(
+                    base_price=Decimal(0), capacity_kw=Decimal(0), terms_file=Path(_TERMS_FILE)
+                )
+                folder.settings = folder.settings.model_copy(update={"feeder": terms})
+                self._write_terms()
+            self._participants[name] = LiveServer(self._network, folder, folder.endpoint(self.broker_url))
+
+    def _add_device(self, device: str, name: str, bidder: Bidder) -> None:
+        folder = Folder(self.folder / "devices" / device)
+        self._bidders[name] = watched = WatchedBidder(bidder, partial(self._ended_without_price, device))
+        self._participants[device] = LiveDevice(
+            self._network, folder, folder.endpoint(self.broker_url), watched
+        )
+
+    def _ended_without_price(self, device: str, cycle: int) -> bool:
+        decision = self._participants[device].monitor.decision
+        start = cycle * self._cycle_seconds * 1000
+        return decision is not None and decision.start == start and decision.price is None
+
+    def _write_terms(self) -> None:
+        if self.feeder:
+            terms = {
+                "base_price": to_decimal(self.feeder.base_price),
+                "capacity_kw": to_decimal(self.feeder.capacity),
+            }
+            validate(terms, FeederSettings, "feeder")  # The coordinator would only raise an alarm.
+            write_file(self.folder / COORDINATOR / _TERMS_FILE, tomli_w.dumps(terms).encode(), durable=False)
+
+    def _wait_until_connected(self) -> None:
+        self._network.poll(0)  # Finds out what the broker dropped while the test was busy elsewhere.
+        self._wait_for(
+            f"{self.broker_url} was not reached by",
+            lambda: [name for name, each in self._participants.items() if not each.monitor.is_connected],
+        )
+
+    def _wait_for(self, complaint: str, laggards: Callable[[], list[str]]) -> None:
+        deadline = time.monotonic() + 2 * self._cycle_seconds + _PATIENCE_SECONDS
+        while names := laggards():
+            self._raise_bidders_error()
+            if time.monotonic() > deadline:
+                raise TimeoutError(f"{complaint} {', '.join(names)}")
+            self._network.poll(_POLL_SECONDS)
+        self._raise_bidders_error()
+
+    def _raise_bidders_error(self) -> None:
+        for bidder in self._bidders.values():
+            if bidder.errors:
+                raise bidder.errors.pop(0)
+
+
+def _plan(
+    host: str, customers: int, suppliers: int, grid: PriceGrid, max_quantity: Decimal, cycle_seconds: int
+) -> LabPlan:
+    choices = {
+        "broker": URL_INSIDE,
+        "broker_name": (host,),
+        "devices": customers,
+        "suppliers": suppliers,
+        "max_devices": customers + suppliers,
+        "min_bidders": 1,
+        "key_bits": 2048,
+        "cycle_seconds": cycle_seconds,
+        # A cycle closes once everyone has bid, so a late gate costs nothing and spares a busy machine.
+        "gate_seconds": Decimal(cycle_seconds) * 3 / 4,
+        "max_demand_kw": max_quantity,
+        "max_supply_kw": max_quantity,
+        "price_min": grid.minimum,
+        "price_max": grid.price(grid.points - 1),
+        "price_step": grid.step,
+    }
+    return validate(choices, LabPlan, "LiveMarket")

@@ -1,0 +1,60 @@
+"""Stands between a live device and the bidder under test."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from decimal import Decimal
+
+from tes_mqtt.market.bidding import Award, Bidder, BidRequest, ask
+from tes_mqtt.market.numbers import from_units
+
+
+class WatchedBidder(Bidder):
+    """Real cycles go by whether or not a test wants them. The bidder sees only the wanted ones."""
+
+    def __init__(self, bidder: Bidder, ended_without_price: Callable[[int], bool]) -> None:
+        self._bidder = bidder
+        self._ended_without_price = ended_without_price
+        self._cycle: int | None = None
+        self.award: Award | None = None
+        self.errors: list[BaseException] = []
+
+    @property
+    def is_waiting(self) -> bool:
+        return self._cycle is not None
+
+    def take_part(self, cycle: int) -> None:
+        self.award, self._cycle = None, cycle
+
+    def start(self) -> None:
+        with self._keeping_errors():
+            self._bidder.start()
+
+    def bid(self, request: BidRequest) -> list[Decimal] | None:
+        with self._keeping_errors():
+            if request.cycle == self._cycle and (curve := ask(self._bidder, request)):
+                return [from_units(units, request.decimals) for units in curve.units]
+        return None
+
+    def on_price(self, award: Award) -> None:
+        if award.cycle == self._cycle:
+            with self._keeping_errors():
+                self._bidder.on_price(award)
+            self.award, self._cycle = award, None
+
+    def on_no_price(self) -> None:
+        # Not when an earlier price merely expires.
+        if self._cycle is not None and self._ended_without_price(self._cycle):
+            with self._keeping_errors():
+                self._bidder.on_no_price()
+            self._cycle = None
+
+    def close(self) -> None:
+        with self._keeping_errors():
+            self._bidder.close()
+
+    @contextmanager
+    def _keeping_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException as error:  # pytest.fail raises no Exception.
+            self.errors.append(error)

@@ -1,0 +1,30 @@
+import os
+
+import pytest
+
+from tests.devices.processes import cycles_with, rows, running, succeed, tes_mqtt, wait_for
+from tests.needs import missing
+
+
+@pytest.mark.slow
+def test_a_device_on_64_bit_arm_bids_in_a_cycle_that_clears(mosquitto, tmp_path):
+    python = os.environ.get("TES_MQTT_ARM_PYTHON") or missing("no ARM Python; run this under .ci/with-arm")
+    assert succeed(python, "-c", "import platform; print(platform.machine())") == "aarch64\n"
+    lab = tmp_path / "lab"
+    sizes = ["--devices=5", "--suppliers=5", "--cycle-seconds=4", "--gate-seconds=3"]
+    tes_mqtt("init", lab, *sizes, "--broker", mosquitto.url)
+    emulated = (lab / "devices/house-1").rename(tmp_path / "emulated")
+
+    with running("run", lab), running("run", emulated, program=(python, "-m", "tes_mqtt")) as device:
+
+        def cycles_that_it_heard_end():
+            assert device.poll() is None
+            full = {str(row.cycle): row for row in cycles_with(lab, bids=10)}
+            statement = rows(tes_mqtt("export", emulated, "--verify")) if full else []
+            return [(line, full[line["cycle"]]) for line in statement if line["cycle"] in full]
+
+        line, outcome = wait_for(cycles_that_it_heard_end, "a cycle with the ARM device's bid", 240)[0]
+
+    assert (outcome.status, line["price"]) == ("cleared", outcome.price)
+    assert float(line["quantity_kw"]) > 0
+    assert device.returncode == 0

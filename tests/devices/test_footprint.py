@@ -1,0 +1,51 @@
+import re
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+
+from tes_mqtt.runtime.embedded_broker import free_port
+from tests.devices.processes import cycles_with, running, tes_mqtt, wait_for
+from tests.needs import missing, program
+
+MOST_BYTES = 80_000_000
+FOR_SERVERS = {
+    "iotcore",
+    "jinja2",
+    "matplotlib",
+    "openpyxl",
+    "PIL",
+    "prometheus_client",
+    "starlette",
+    "uvicorn",
+}
+# Lists the modules at exit, so that one imported in the middle of a cycle is caught too.
+LISTING = """
+import atexit, sys
+atexit.register(lambda: print(*sys.modules, file=open("modules", "w"), flush=True))
+from tes_mqtt.cli.main import main
+main()
+"""
+
+
+@pytest.mark.slow
+def test_a_device_stays_under_80_mb_and_loads_no_plotting_or_web_code(tmp_path):
+    if sys.platform != "linux":
+        missing("memory is read from Linux's /proc")
+    lab, url = tmp_path / "lab", f"mqtts://127.0.0.1:{free_port()}"
+    tes_mqtt("init", lab, "--devices=5", "--key-bits=3072", "--cycle-seconds=2", "--broker", url)
+    folder = shutil.move(lab / "devices/house-1", tmp_path / "house")
+
+    with (
+        running("-c", "mosquitto.conf", program=[program("mosquitto")], cwd=lab / "broker"),
+        running("run", lab),
+        running("run", folder, program=(sys.executable, "-c", LISTING), cwd=tmp_path) as device,
+    ):
+        wait_for(lambda: len(cycles_with(lab, bids=5)) >= 3, "three cycles with its bid")
+        status = Path(f"/proc/{device.pid}/status").read_text()
+
+    assert int(re.search(r"VmHWM:\s+(\d+) kB", status)[1]) * 1024 < MOST_BYTES
+    modules = set((tmp_path / "modules").read_text().split())
+    assert "tes_mqtt.bidders.aircon.simulated" in modules
+    assert not modules & {*FOR_SERVERS, "tes_mqtt.web", "tes_mqtt.simulation"}
