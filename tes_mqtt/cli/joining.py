@@ -20,7 +20,7 @@ from tes_mqtt.protocol.manifest import Manifest
 from tes_mqtt.protocol.stamp import REGISTRAR
 from tes_mqtt.runtime.admin.holder import read_holder
 from tes_mqtt.runtime.admin.invitation import INVITATION_FILE, read_invitation
-from tes_mqtt.runtime.admin.registrar import check_device_name, short_digest
+from tes_mqtt.runtime.admin.registrar import check_newcomer, short_digest
 from tes_mqtt.runtime.admin.request import REQUEST_FILE, Join, write_request
 from tes_mqtt.runtime.admin.rotation import folders_beside
 from tes_mqtt.runtime.folder import create_folder
@@ -54,8 +54,8 @@ def create_device(path: Path, plan: JoinPlan) -> str:
     name = plan.name or path.resolve().name
     if not is_id(name):
         raise UserError(f"{name!r} cannot be a device's name, which is {ID_RULE}; give --name")
-    check_device_name(name, invitation, manifest)
     (side, bidder), aggregator = _bidder(plan, name), _aggregator(plan.aggregator, name, manifest)
+    check_newcomer(name, side, invitation, manifest)
     login = read_login(invitation.username, plan.broker_password_file)
     settings = ParticipantSettings(
         role="device",

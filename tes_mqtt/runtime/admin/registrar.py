@@ -12,7 +12,8 @@ from tes_mqtt.market.curves import Side
 from tes_mqtt.protocol.envelope import fingerprint
 from tes_mqtt.protocol.manifest import AggregatorKeys, CoordinatorKeys, Manifest
 from tes_mqtt.protocol.roster import Member, Roster, check_members
-from tes_mqtt.protocol.stamp import COORDINATOR
+from tes_mqtt.protocol.rules import Rule
+from tes_mqtt.protocol.stamp import COORDINATOR, REGISTRAR
 from tes_mqtt.runtime.admin.certificates import Authority, certificate_pem, requested_key
 from tes_mqtt.runtime.admin.identities import MAX_DEVICE_NAME, TlsIdentity, participant_identities
 from tes_mqtt.runtime.admin.invitation import INVITATION_FILE, Invitation, manifest_to_text, read_invitation
@@ -26,12 +27,14 @@ from tes_mqtt.runtime.settings import key_from_text
 OUTBOX = "outbox"
 
 
-def check_device_name(name: str, invitation: Invitation, manifest: Manifest) -> None:
+def check_newcomer(name: str, side: Side, invitation: Invitation, manifest: Manifest) -> None:
     brokers = (each.name for each in invitation.brokers)
-    if name in (COORDINATOR, "registrar", *manifest.body.aggregators, *brokers):
+    if name in (COORDINATOR, REGISTRAR, *manifest.body.aggregators, *brokers):
         raise UserError(f"{name} is a server's name, so no device can have it")
     if invitation.access == "certificates" and len(name) > MAX_DEVICE_NAME:
         raise UserError(f"a name in a certificate has at most {MAX_DEVICE_NAME} characters")
+    if side is Side.SUPPLY and manifest.rules.rule is Rule.FEEDER:
+        raise UserError("a feeder market has customers only; suppliers need one made with `init --suppliers`")
 
 
 class Registrar:
@@ -101,7 +104,7 @@ class Registrar:
 
     def _join(self, request: Request, wish: Join) -> str:
         name, rules = request.name, self.manifest.rules
-        check_device_name(name, self.invitation, self.manifest)
+        check_newcomer(name, wish.side, self.invitation, self.manifest)
         if name in self._members:
             raise UserError(
                 f"the name {name} is already enrolled; choose another, or revoke that device first"

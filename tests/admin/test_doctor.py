@@ -1,0 +1,113 @@
+import re
+import shutil
+import time
+from datetime import timedelta
+
+import pytest
+
+from tes_mqtt.errors import UserError
+from tes_mqtt.runtime.admin import broker_checks, certificates
+from tests.admin.labs import ROOMY, cli, edit_settings
+
+
+@pytest.fixture(autouse=True)
+def brief_listening(monkeypatch):
+    monkeypatch.setattr(broker_checks, "_LISTEN_SECONDS", 0.2)
+
+
+def failures(folder, *flags):
+    return dict(re.findall(r"(?m)^failed +(\w+): (.*)", cli("doctor", folder, *flags, status=1)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scheme", ["mqtt", "mqtts"])
+def test_a_live_market_is_healthy_and_undisturbed(make_lab, monkeypatch, scheme):
+    monkeypatch.setattr(broker_checks, "_LISTEN_SECONDS", 2)
+    lab = make_lab("--aggregators", 2, *ROOMY, scheme=scheme)
+    lab.start_broker()
+    lab.give_orders()
+    market = lab.run("")
+    first = lab.next_outcome(bids=6)
+    quiet_from = len(market.log)
+    for place in ("coordinator", "aggregator", "leaves/leaf-1", "devices/house-1"):
+        report = cli("doctor", lab.path / place)
+        assert "ok       market: a cycle is open" in report
+        assert ("no certificate is refused" in report) == (scheme == "mqtts")
+    for place in ("registrar", "broker"):
+        assert "Healthy" in cli("doctor", lab.path / place)
+    lab.next_outcome()
+    lab.assert_none_lost_since(first)
+    assert not re.search("warning|connected", market.log[quiet_from:])
+
+    ahead = time.time_ns() + 3600 * 10**9
+    monkeypatch.setattr(broker_checks, "time", type("Clock", (), {"time_ns": lambda: ahead}))
+    assert "off the coordinator's" in failures(lab.device("house-1"))["market"]
+
+
+def test_it_goes_on_after_a_failure_and_says_how_to_mend_each(make_lab):
+    folder = make_lab().device("house-1")
+    (folder / "tls/client.pem").chmod(0o644)
+    (folder / "ledger.sqlite").write_bytes(bytes(1024))
+    shutil.copy(folder.parent / "house-2/keys.json", folder)
+    edit_settings(
+        folder, lambda settings: settings.update(bidder={"kind": "custom", "import_path": "no:Such"})
+    )
+    found = failures(folder)
+    assert found.keys() == {"permissions", "keys", "ledger", "connection", "sensor"}
+    assert f"chmod 600 {folder}/tls/client.pem" in found["permissions"]
+    assert "another key is enrolled" in found["keys"]
+    assert "start the broker" in found["connection"]
+
+
+def test_broken_settings_still_get_the_checks_that_need_none(make_lab, scratch):
+    folder = make_lab().path / "coordinator"
+    (folder / "settings.toml").write_text("role = coordinator")
+    (folder / "keys.json").chmod(0o640)
+    assert failures(folder).keys() == {"settings", "permissions"}
+    with pytest.raises(UserError, match="no settings"):
+        cli("doctor", scratch)
+
+
+def test_stale_documents_wrong_keys_and_revocation(make_lab):
+    lab = make_lab()
+    lab.start_broker()
+    old = (lab.registrar / "roster.cose").read_bytes()
+    cli("revoke", lab.registrar, "house-1")
+    (lab.path / "aggregator/roster.cose").write_bytes(old)
+    assert "version 1 of 2" in failures(lab.path / "aggregator")["keys"]
+    assert "was revoked" in failures(lab.device("house-1"))["keys"]
+    shutil.copy(lab.path / "aggregator/keys.json", lab.path / "coordinator")
+    assert "lacks the keys" in failures(lab.path / "coordinator")["keys"]
+
+
+@pytest.mark.parametrize(("days", "verdict"), [(-1, "failed"), (10, "warning")])
+def test_certificate_dates(make_lab, monkeypatch, days, verdict):
+    with monkeypatch.context() as patch:
+        patch.setattr(certificates, "_LIFE", timedelta(days=days))
+        lab = make_lab()
+    report = cli("doctor", lab.path / "broker", status=int(verdict == "failed"))
+    remedy = re.search(rf"{verdict} +certificates: .* run: tes-mqtt (.*)", report)[1]
+    cli(*remedy.split())
+    assert verdict not in cli("doctor", lab.path / "broker")
+
+
+@pytest.mark.parametrize(
+    ("file", "old", "new", "cause"),
+    [
+        ("mosquitto.conf", "acl_file acl", "", "may write"),
+        ("acl", "pattern read tes/test/open", "pattern read tes/test/#", "is sent tes/test/device/house-2"),
+    ],
+)
+def test_a_loosened_acl_is_found(make_lab, clients, file, old, new, cause):
+    lab = make_lab()
+    path = lab.path / "broker" / file
+    path.write_text(path.read_text().replace(old, new))
+    lab.start_broker()
+    clients.send(clients.connect(lab.path / "coordinator"), ["tes/test/device/house-2/price"], retain=True)
+    assert cause in failures(lab.device("house-1"))["access"]
+
+
+def test_another_markets_broker(make_lab):
+    lab, other = make_lab(), make_lab()
+    other.start_broker()
+    assert "set ca_file" in failures(lab.device("house-1"), "--broker", other.url)["connection"]
