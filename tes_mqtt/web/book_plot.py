@@ -1,5 +1,6 @@
 """curves.png: an order book's two curves and their crossing."""
 
+import textwrap
 from pathlib import Path
 
 from matplotlib.axes import Axes
@@ -12,11 +13,13 @@ from tes_mqtt.web.curve_plot import draw_curves, mark_clearing
 _DETAIL_FROM_POINTS = 200  # On a finer grid than this, the steps at the crossing are too small to see.
 _DETAIL_SHARE = 0.04  # Of each axis, either side of the crossing.
 _UNIT_CHARACTERS = 24
+_TITLE_CHARACTERS = 60
 
 
 def plot_book(result: BookResult, path: Path) -> None:
     has_detail = result.price is not None and result.grid.points > _DETAIL_FROM_POINTS
     with style.figure(10 if has_detail else 8, 5) as figure:
+        figure.set_layout_engine("constrained", w_pad=0.12, h_pad=0.1)
         columns = figure.add_gridspec(1, 3)
         whole = figure.add_subplot(columns[:2] if has_detail else columns[:])
         _draw(whole, result)
@@ -25,7 +28,9 @@ def plot_book(result: BookResult, path: Path) -> None:
         style.legend_above(whole)
         if has_detail:
             _draw_detail(figure.add_subplot(columns[2]), whole, result)
-        figure.suptitle(_title(result), x=0.01, ha="left", fontsize=13, fontweight="bold", wrap=True)
+        # Not matplotlib's own wrapping, which reads $...$ as mathematics whatever the style says.
+        title = textwrap.fill(_title(result), _TITLE_CHARACTERS)
+        figure.suptitle(title, x=0.012, ha="left", fontsize=13, fontweight="bold")
         figure.savefig(path, format="png")
 
 

@@ -11,6 +11,7 @@ from tes_mqtt.web import style
 from tes_mqtt.web.corners import corners
 
 _COLOURS = {Side.DEMAND: style.BLUE, Side.SUPPLY: style.ORANGE}
+_WIDTHS = {Side.DEMAND: 2.8, Side.SUPPLY: 1.7}  # Both show where they coincide.
 
 
 def draw_curves(
@@ -22,7 +23,7 @@ def draw_curves(
         if None in units:  # Nothing is known between the prices that were asked about.
             axes.plot(quantities, prices, "o:", markersize=4, color=_COLOURS[side], label=label)
         else:
-            axes.plot(quantities, prices, linewidth=2, color=_COLOURS[side], label=label)
+            axes.plot(quantities, prices, linewidth=_WIDTHS[side], color=_COLOURS[side], label=label)
     axes.xaxis.set_major_formatter(style.thousands())
     axes.yaxis.set_major_formatter(style.thousands())
 

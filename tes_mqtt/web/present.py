@@ -17,6 +17,7 @@ def snapshot(monitors: Sequence[Monitor]) -> Json:
     lead = monitors[0]
     priced = next((monitor for monitor in monitors if monitor.decision), lead)
     decision, outcome = priced.decision, lead.outcome
+    bidding = monitors if lead.role == "device" else [lead]
     return {
         "market": lead.manifest.market,
         "roles": Counter(monitor.role for monitor in monitors),
@@ -31,7 +32,7 @@ def snapshot(monitors: Sequence[Monitor]) -> Json:
             "has_expired": (priced.market_time() or 0) >= decision.valid_until,
         },
         "outcome": outcome and summary(outcome),
-        "bids": lead.bids if lead.progress_at else None,
+        "bids": sum(monitor.bids for monitor in bidding) if lead.progress_at else None,
         "faults": _faults(monitors),
     }
 

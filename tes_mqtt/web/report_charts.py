@@ -143,6 +143,8 @@ class Charts:
                 show_offset=False,
             )
         )
+        if len(self._result.rows) == 1:
+            axes.set_xticks(self._edges)
         axes.yaxis.set_major_formatter(style.thousands())
         axes.set(xlim=(self._edges[0], self._edges[-1]), ylabel=unit)
 

@@ -1,5 +1,5 @@
 // The dashboard's charts, drawn by Plotly in the stylesheet's colours.
-import { localTime } from "./format.js";
+import { cycleMs, localTime } from "./format.js";
 
 const page = getComputedStyle(document.body);
 const colour = (name) => page.getPropertyValue(`--${name}`).trim();
@@ -35,15 +35,24 @@ export function drawHistory(history, picked, onPick) {
   const time = (cycle) => localTime(cycle, first.at(-1));
   // Each step is two points, so that one between two gaps still shows.
   const edges = first.flatMap((cycle, step) => [time(cycle), time(cycle + cycles[step])]);
-  const hoverable = first.map(time);
+  // The pointer is matched with the middle of a step, and told its start.
+  const hoverable = {
+    x: first.map((cycle) => time(cycle)),
+    xperiod: Math.max(...cycles, 1) * cycleMs,
+    xperiod0: edges.at(-2),
+    mode: "lines",
+    showlegend: false,
+    customdata: first,
+  };
+  const clickable = { ...hoverable, y: first.map(() => 0), yaxis: "y2", line: { width: 0 }, hoverinfo: "none" };
 
-  function steps(column, name, line, look = {}) {
+  function steps(column, name, line) {
     const values = history[column];
     if (values.every((value) => value === null)) return [];
     const y = values.flatMap((value) => [value, value]);
     return [
-      { x: edges, y, name, mode: "lines", line, hoverinfo: "skip", ...look },
-      { x: hoverable, y: values, name, mode: "lines", line: { ...line, width: 0 }, showlegend: false, customdata: first },
+      { x: edges, y, name, mode: "lines", line, hoverinfo: "skip" },
+      { ...hoverable, y: values, name, line: { ...line, width: 0 } },
     ];
   }
 
@@ -61,8 +70,11 @@ export function drawHistory(history, picked, onPick) {
   const mark = { type: "line", yref: "paper", y0: 0, y1: 1, line: { color: colour("ink"), width: 1 } };
   const layout = {
     hovermode: "x unified",
+    yaxis2: { overlaying: "y", range: [0, 1], visible: false, fixedrange: true },
     shapes: isMarked ? [{ ...mark, x0: time(picked + 0.5), x1: time(picked + 0.5) }] : [],
   };
+  const range = [edges[0], edges.at(-1)];
+  const xaxis = { type: "date", range, tickangle: 0, showspikes: false, hoverformat: "%Y-%m-%d %H:%M:%S" };
   const charts = {
     "load-chart": [
       [...steps("quantity", "Cleared", { color: colour("blue") }), ...steps("capacity", "Limit", LIMIT)],
@@ -75,13 +87,11 @@ export function drawHistory(history, picked, onPick) {
         ...(unpriced.length ? [gaps] : []),
       ],
       { title: "per kWh", rangemode: "tozero" },
-      { yaxis2: { overlaying: "y", range: [0, 1], visible: false, fixedrange: true } },
     ],
     "bids-chart": [steps("bids", "Bids", { color: colour("blue") }), { rangemode: "tozero" }],
   };
-  for (const [id, [traces, yaxis, extra]] of Object.entries(charts)) {
-    const xaxis = { type: "date", range: [edges[0], edges.at(-1)], tickangle: 0, hoverformat: "%Y-%m-%d %H:%M:%S" };
-    draw(id, traces, xaxis, yaxis, { ...layout, ...extra });
+  for (const [id, [traces, yaxis]] of Object.entries(charts)) {
+    draw(id, traces.length ? [...traces, clickable] : [], xaxis, yaxis, layout);
     const chart = document.getElementById(id);
     chart?.removeAllListeners("plotly_click");
     chart?.on("plotly_click", ({ points }) => onPick(points[0].customdata));

@@ -5,7 +5,7 @@ export const cycleMs = Number(document.getElementById("market").dataset.cycleMs)
 export const number = (value, digits = 2) => value.toLocaleString("en", { maximumFractionDigits: digits });
 export const count = (value, noun) => `${number(value)} ${noun}${value === 1 ? "" : "s"}`;
 export const words = (name) => name.replaceAll("_", " ");
-export const verdict = ({ status, reason }) => words(reason ? `${status}: ${reason}` : status);
+export const verdict = ({ status, reason }) => words(reason ? `${status} (${reason})` : status);
 
 export function duration(seconds) {
   if (seconds < 10) return `${seconds.toFixed(1)} s`;
@@ -22,7 +22,7 @@ const offsetMs = (cycle) => -60000 * new Date(cycle * cycleMs).getTimezoneOffset
 
 // A whole chart keeps the UTC offset of one cycle, so that a clock change cannot fold its lines.
 export function localTime(cycle, offsetOf = cycle) {
-  return new Date(cycle * cycleMs + offsetMs(offsetOf)).toISOString().slice(0, 19);
+  return new Date(cycle * cycleMs + offsetMs(offsetOf)).toISOString().slice(0, -1);
 }
 
 export function zone(cycle) {

@@ -37,17 +37,20 @@ export function showNow(now) {
 }
 
 function showPrice(decision) {
-  if (!decision) tile("price", "–", role === "aggregator" ? "an aggregator is not told" : "none yet");
+  if (!decision) tile("price", "–", role === "aggregator" ? "told to devices only" : "none yet");
   else if (decision.has_expired) tile("price", "None", "the last one has expired", { remarkTone: "bad" });
   else tile("price", decision.price ?? "None", verdict(decision), { remarkTone: TONES[decision.status] });
 }
 
-function showQuantities({ outcome, bids }) {
+function showQuantities({ outcome, bids, roles }) {
   if (!outcome) {
     tile("load", "–", "none yet");
     if (bids === null) tile("bids", "–", "none yet");
-    else if (role === "device") tile("bids", bids ? "Counted" : "Left out", "its last bid", { tone: bids ? "" : "bad" });
-    else tile("bids", number(bids), "in the last cycle");
+    else if (role === "aggregator") tile("bids", number(bids), "in the last cycle");
+    else {
+      const tone = bids < roles.device ? "bad" : "";
+      tile("bids", number(bids), "in the last cycle", { unit: `of ${number(roles.device)}`, tone });
+    }
     return;
   }
   const { quantity, capacity, enrolled } = outcome;
@@ -86,7 +89,7 @@ function showFaults(faults) {
 
 // `elapsed` is the time, by a monotonic timer, since the server gave these seconds.
 export function showCountdown(countdown, elapsed) {
-  if (!countdown) return tile("gate", "–", "no cycle is open");
+  if (!countdown) return tile("gate", "–", "not known");
   const gate = countdown.gate - elapsed;
   const opens = countdown.opens === null ? 0 : countdown.opens - elapsed;
   if (opens > 0) tile("gate", duration(gate), `bidding opens in ${duration(opens)}`);
@@ -111,7 +114,7 @@ export function showCycle(cycle, isLatest) {
   $("earlier").disabled = !cycle || cycle.cycle <= cycle.first;
   $("later").disabled = !cycle || isLatest;
   if (!cycle) return;
-  const time = localTime(cycle.cycle);
+  const time = localTime(cycle.cycle).slice(0, 19);
   if (document.activeElement !== $("when")) $("when").value = time;
   const trade = cycle.price === null ? "" : `, ${number(cycle.quantity, 6)} kW at ${cycle.price}`;
   const rounds = cycle.rounds > 1 ? `, in ${count(cycle.rounds, "round")}` : "";

@@ -1,0 +1,78 @@
+"""Small real markets, and ledgers of any size, for the pages to show."""
+
+import json
+import sqlite3
+from contextlib import closing
+from functools import cache
+from http.client import HTTPConnection
+from urllib.parse import urlsplit
+
+from tes_mqtt.crypto.signatures import Algorithm
+from tes_mqtt.market.curves import Curve, Side
+from tes_mqtt.market.grid import PriceGrid
+from tes_mqtt.protocol.founding import found_market
+from tes_mqtt.protocol.records import Terms
+from tes_mqtt.protocol.rules import Rule
+from tes_mqtt.runtime.design import Cryptography, make_rules
+from tes_mqtt.simulation.recorder import Recorder
+from tes_mqtt.simulation.testbed import Testbed
+
+FIRST_CYCLE = 600_000_000
+HOUSES = [f"house-{number}" for number in range(1, 7)]
+# Each house wants 5 kW at 0, and 1 kW less for every 0.1. Six of them fit 20 kW from 0.2 up: 18 kW.
+CURVE = Curve(Side.DEMAND, (500, 400, 300, 200, 100))
+TERMS = Terms(base_price="0.1", capacity=2000)
+
+
+@cache
+def founding():
+    rules = make_rules(
+        Cryptography(),
+        PriceGrid.between(0, "0.4", "0.1"),
+        Rule.FEEDER,
+        decimals=2,
+        max_devices=100_000,
+        max_units={Side.DEMAND: 1000},
+        min_bidders=5,
+        cycle_ms=3000,
+    )
+    return found_market("shown", rules, dict.fromkeys(HOUSES, Side.DEMAND), Algorithm.ED25519, 2048)
+
+
+class Market:
+    def __init__(self, folder, tap=None, speed=0.01):
+        self.ledger = folder / "ledger.sqlite"
+        self.recorder = Recorder(founding().manifest, self.ledger, speed)
+        self.monitor = self.recorder.monitor
+        self.sources = [(self.monitor, self.ledger)]
+        self.testbed = Testbed(founding(), FIRST_CYCLE, tap=tap, observe=self.recorder.observe)
+
+    def run(self, bidders=HOUSES):
+        return self.testbed.run_cycle(dict.fromkeys(bidders, CURVE), TERMS)
+
+    def close(self):
+        self.testbed.__exit__()
+        self.recorder.close()
+
+    def invent_past(self, cycles):
+        """Before the first real cycle, at 0.1, but for one spike of 0.4 a thousand cycles in."""
+        first = FIRST_CYCLE - cycles
+        with closing(sqlite3.connect(self.ledger)) as database, database:
+            database.execute(
+                "WITH RECURSIVE n(c) AS (SELECT ?1 UNION ALL SELECT c + 1 FROM n WHERE c + 1 < ?2)"
+                " INSERT INTO outcomes SELECT NULL, 1, c, c, 'cleared', NULL,"
+                " iif(c = ?1 + 1000, '0.4', '0.1'), '12', '0.1', '20', 6, NULL FROM n",
+                (first, FIRST_CYCLE),
+            )
+
+
+def fetch(url, path, method="GET", **headers):
+    with closing(HTTPConnection(urlsplit(url).netloc, timeout=60)) as connection:
+        connection.request(method, path, headers=headers)
+        response = connection.getresponse()
+        response.text = response.read().decode()
+        return response
+
+
+def fetch_json(url, path):
+    return json.loads(fetch(url, path).text)

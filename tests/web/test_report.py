@@ -1,0 +1,132 @@
+import re
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
+from decimal import Decimal
+from functools import cache
+
+import pytest
+from PIL import Image
+
+from tes_mqtt.inputs.book import read_book
+from tes_mqtt.runtime.design import Cryptography
+from tes_mqtt.simulation.feeder_day import FeederDay
+from tes_mqtt.simulation.one_auction import clear_book
+from tes_mqtt.simulation.scenario import Scenario
+from tes_mqtt.simulation.schedule import make_schedule
+from tes_mqtt.web import style
+from tes_mqtt.web.book_plot import plot_book
+from tes_mqtt.web.pages import STATIC
+from tes_mqtt.web.report import write_report
+from tes_mqtt.web.report_charts import Charts
+
+
+def simulate(**settings):
+    scenario = Scenario(**{"houses": 6, "cycles": 1, "start": "2009-08-16T15:00"} | settings)
+    day = FeederDay(scenario, make_schedule(scenario))
+    list(day.run(None))
+    return day.result
+
+
+one_cycle = cache(simulate)
+
+
+def repeated(count, start):
+    result = one_cycle()
+    row = result.rows[0]
+    starts = ((start + timedelta(minutes=5 * number)).astimezone(row.start.tzinfo) for number in range(count))
+    return replace(result, rows=[replace(row, start=each) for each in starts])
+
+
+def words(result, folder):
+    write_report(result, folder / "report.html")
+    body = (folder / "report.html").read_text(encoding="utf-8").partition("<body>")[2]
+    return " ".join(re.sub(r"<[^>]*>", " ", body).split())
+
+
+def test_one_cycle_makes_a_page_that_needs_nothing_else(tmp_path):
+    result = replace(one_cycle(), notes=["weather: <script>alert(1)</script>\udcff.csv"])
+    text = words(result, tmp_path)
+    assert f"Peak load {result.rows[0].load_kw:.1f} kW" in text
+    assert "&lt;script&gt;" in text
+    links = re.findall(
+        r'(?:src|srcset|href)="([^"]{5})', (tmp_path / "report.html").read_text(encoding="utf-8")
+    )
+    assert links == ["data:"] * 8
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("settings", "expected"),
+    [
+        ({"min_bidders": 7, "cycles": 2}, ["no cycle had a price", "every cycle fell back"]),
+        ({"method": "iterative"}, ["learned only the marked points"]),
+        (
+            {"suppliers": [{"kind": "solar", "rated_kw": 40}]},
+            ["6 houses and 1 supplier", "the supply on offer"],
+        ),
+        (
+            {"attack": "replace", "cycles": 3},
+            ["Injected 1 Detected as replayed 1 Not detected 0 False alarms 0"],
+        ),
+        (
+            {"attack": "drop", "attack_link": "aggregator-coordinator", "cycles": 3},
+            ["Detected as missing 1", "Cycles that lost their price 1"],
+        ),
+        ({"attack": "drop", "attack_link": "coordinator-device", "cycles": 3}, ["device went without 1"]),
+    ],
+)
+def test_each_kind_of_run_is_told_as_it_was(tmp_path, settings, expected):
+    text = words(simulate(**settings), tmp_path)
+    assert [phrase for phrase in expected if phrase not in text] == []
+
+
+def test_a_day_of_25_hours_runs_forward_in_local_time():
+    with style.figure(11, 3) as figure:
+        axes = figure.add_subplot()
+        Charts(repeated(300, datetime(2009, 11, 1, 4, tzinfo=UTC))).load(axes)
+        labels = [label.get_text() for label in axes.get_xticklabels()]
+    times = axes.lines[0].get_xdata()
+    assert list(times) == sorted(times)
+    assert (times[-1] - times[0]) * 24 == pytest.approx(25)
+    assert (labels[0], labels[-1]) == ("01 Nov", "02 Nov")
+
+
+@pytest.mark.slow
+def test_a_year_stays_small_and_keeps_its_peak(tmp_path):
+    result = repeated(105_120, datetime(2009, 1, 1, 5, tzinfo=UTC))
+    result.rows[54_321] = replace(result.rows[54_321], load_kw=999.0)
+    assert "Each step shows the highest of 288 cycles" in words(result, tmp_path)
+    assert (tmp_path / "report.html").stat().st_size < 1_000_000
+    with style.figure(11, 3) as figure:
+        Charts(result).load(axes := figure.add_subplot())
+    assert max(axes.lines[1].get_ydata()) == 999
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("width", [360, 1280])
+def test_the_report_fits_the_screen(page, tmp_path, width):
+    write_report(one_cycle(), tmp_path / "report.html")
+    page.set_viewport_size({"width": width, "height": 800})
+    page.goto((tmp_path / "report.html").as_uri())
+    assert page.evaluate("document.documentElement.scrollWidth") == width
+    drawn_widths = page.evaluate("[...document.images].map((image) => image.naturalWidth)")
+    assert drawn_widths == pytest.approx([403 if width < 640 else 1056] * 4, abs=1)
+
+
+@pytest.mark.parametrize(("ask", "price"), [("3", Decimal(3)), ("9", None)])
+def test_a_book_is_plotted_whatever_its_units_say(tmp_path, ask, price):
+    (tmp_path / "book.csv").write_text(f"side,price,quantity\nbuy,5,10\nsell,{ask},20\n")
+    book = replace(read_book(tmp_path / "book.csv"), price_unit=r"$\frac{$/円", quantity_unit="$_$\x1b")
+    result = clear_book(book, book.grid(), Cryptography(), None)
+    plot_book(result, tmp_path / "curves.png")
+    with Image.open(tmp_path / "curves.png") as image:
+        colours = {"#{:02x}{:02x}{:02x}".format(*colour) for _, colour in image.getcolors(1 << 20)}
+    assert result.price == price
+    assert {style.BLUE, style.ORANGE} <= colours
+    assert (style.GREEN in colours) == (price is not None)
+
+
+def test_figures_and_pages_share_one_palette():
+    on_pages = dict(re.findall(r"--(\w+): (#\w+);", (STATIC / "style.css").read_text(encoding="utf-8")))
+    del on_pages["paper"]
+    assert on_pages == {name: getattr(style, name.upper()) for name in on_pages}
