@@ -14,7 +14,7 @@ from tes_mqtt.errors import UserError
 
 app = typer.Typer(
     help="A private electricity market over MQTT: encrypted bids, signed prices.",
-    epilog=example("simulate --houses 20 --cycles 12", "init lab && tes-mqtt run lab"),
+    epilog=example("simulate --houses 20 --cycles 12", "clear bids.csv"),
     no_args_is_help=True,
     add_completion=False,
     rich_markup_mode=None,

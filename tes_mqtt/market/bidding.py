@@ -47,7 +47,7 @@ class Bidder(ABC):
     """Subclass this and write `bid`; the other methods are optional.
 
     Calls come one at a time, on a thread of the bidder's own. One that raises or hangs costs only
-    this device's bid.
+    this device's bid. While one hangs, `on_no_price` and `close` are called on another thread.
     """
 
     def start(self) -> None:  # noqa: B027

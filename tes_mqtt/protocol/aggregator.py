@@ -12,7 +12,8 @@ from typing import Any
 from tes_mqtt.crypto.sealing import SealingKey, seal
 from tes_mqtt.crypto.signatures import Algorithm, SigningKey, VerifyKey
 from tes_mqtt.market.curves import Side
-from tes_mqtt.protocol.bodies import Fallback, Open, Resend, Sum
+from tes_mqtt.protocol.amnesia import Amnesia
+from tes_mqtt.protocol.bodies import Fallback, Open, Resend, Sum, capped
 from tes_mqtt.protocol.collection import Collection
 from tes_mqtt.protocol.effects import Alarm, AlarmCode, Effect, Message, Now, Publish, PublishEach, Save
 from tes_mqtt.protocol.envelope import Envelope, fingerprint, forged, sign
@@ -40,14 +41,13 @@ class Aggregator(Follower):
         manifest: Manifest,
         roster: Roster,
         state: AggregatorState | None = None,
-        spent_through: int = -1,
+        lost_ledger: bool = False,
         parallel_map: ParallelMap | None = None,
     ) -> None:
-        """`spent_through` is the last cycle for which a lost ledger may have held a sum."""
         super().__init__(name, manifest, state.position if state else None)
         self.keyring = keyring
         self.rosters = RosterInForce(roster)
-        self._spent_through = spent_through
+        self._amnesia = Amnesia(manifest.rules.cycle_ms) if lost_ledger and state is None else None
         self._parallel_map = parallel_map
         self._is_root = name == manifest.body.root
         self._takes = Kind.BID if name in manifest.bid_takers else Kind.PARTIAL
@@ -67,8 +67,9 @@ class Aggregator(Follower):
         return [*super().subscriptions(), topic(self.manifest.market, self._takes, recipient=self.name)]
 
     def connected(self, now: Now) -> list[Effect]:
-        resent = self._publish(self._releases[max(self._releases)]) if self._releases else []
-        return resent + self.tick(now) + self._ask(now)
+        if self._amnesia:
+            self._amnesia.note_start(now)
+        return self.tick(now) + self._ask(now)
 
     def next_deadline(self) -> int | None:
         if self._collection is None:
@@ -118,7 +119,7 @@ class Aggregator(Follower):
         if (
             self._collection
             or round_number != len(self._releases)
-            or self.position.cycle <= self._spent_through
+            or (self._amnesia and self._amnesia.may_have_summed(self.position.cycle, now))
         ):
             return self.tick(now)
         keys = self._keys()
@@ -238,10 +239,10 @@ class Aggregator(Follower):
 
     def _release(self, collection: Collection) -> list[Effect]:
         keys, tally = self._keys(), collection.tally
-        self._collection = None
+        self._collection = self._amnesia = None
         if keys is None or self.position is None:
             return []
-        withheld, refusals = collection.withheld(is_root=self._is_root), dict(self._refusals)
+        withheld, refusals = collection.withheld(is_root=self._is_root), capped(self._refusals)
         messages = [
             self._write_sum(keys[0], collection, part, withheld, refusals if part == tally.parts[0] else {})
             for part in tally.parts

@@ -1,5 +1,6 @@
 """What each kind of message says. Times are milliseconds of the coordinator's UTC."""
 
+from collections.abc import Mapping
 from enum import StrEnum
 from fractions import Fraction
 from typing import Annotated, Self
@@ -8,12 +9,17 @@ from pydantic import Field, model_validator
 
 from tes_mqtt.market.clearing import Status
 from tes_mqtt.market.curves import Side
-from tes_mqtt.protocol.encoding import DecimalText, Id, Model, Natural, Positive, named
+from tes_mqtt.protocol.encoding import MAX_NATURAL, DecimalText, Id, Model, Natural, Positive, named
 from tes_mqtt.protocol.refusals import Reason
 
 Time = Annotated[int, Field(ge=0, lt=250_000_000_000_000)]  # Before the year 9900, so it has a date.
 SideName = Annotated[Side, named(Side)]
 RefusalCounts = dict[Annotated[Reason, named(Reason)], Natural]
+
+
+def capped(counts: Mapping[Reason, int]) -> dict[Reason, int]:
+    """Counts that others signed can add up to more than a message can carry."""
+    return {reason: min(count, MAX_NATURAL) for reason, count in counts.items()}
 
 
 class Fallback(StrEnum):

@@ -19,7 +19,7 @@ from tes_mqtt.protocol.roster import Roster, RosterInForce
 from tes_mqtt.protocol.rules import Rule
 from tes_mqtt.protocol.screening import History, expected_kind, screen
 from tes_mqtt.protocol.stamp import COORDINATOR, EVERYONE, NONCE_BYTES, Kind, Stamp, topic
-from tes_mqtt.protocol.timekeeping import DEFAULT_HOLD_MS, KeptTime
+from tes_mqtt.protocol.timekeeping import DEFAULT_HOLD_MS, EARLIEST_PLAUSIBLE_MS, KeptTime
 
 _FALLBACK_ALARMS = {
     Fallback.NO_SUM: Alarm(AlarmCode.NO_SUM, "the aggregator's sum did not come before the deadline"),
@@ -147,7 +147,9 @@ class Coordinator(Role):
             records.append(self.manifest.document())
         time = self._time.read(now)[0]
         cycle = time // rules.cycle_ms
-        if self._last_cycle >= 0 and cycle > self._last_cycle + 1:
+        # The decades between a first start in 1970 and the true time are no cycles of this market.
+        had_no_clock = self._last_cycle * rules.cycle_ms < EARLIEST_PLAUSIBLE_MS <= time
+        if self._last_cycle >= 0 and cycle > self._last_cycle + 1 and not had_no_clock:
             records.append(Missed(manifest=self.manifest.version, first=self._last_cycle + 1, last=cycle - 1))
             effects.append(
                 Alarm(AlarmCode.MISSED_CYCLES, f"slept through {cycle - self._last_cycle - 1:,} cycles")

@@ -57,7 +57,8 @@ class _Turn:
     resends: tuple[bytes, ...] = ()
     price_due: int | None = None  # Monotonic.
     price: bytes | None = None  # Fingerprint.
-    priced_before_restart: bool = False
+    quantity: Decimal | None = None  # What the price awarded, unless a restart lost the curve.
+    is_resumed: bool = False  # The price was taken before a restart, and is not yet in force again.
 
 
 class Device(Follower):
@@ -120,8 +121,8 @@ class Device(Follower):
         answer = self._answer()
         return [Save((self._state(),)), *answer]
 
-    def _market_time(self, now: Now) -> int:
-        return max(super()._market_time(now), now.utc if now.synchronised else 0)
+    def _trusted_utc(self, now: Now) -> int:
+        return now.utc if now.synchronised else 0
 
     def _cycle_began(self) -> list[Effect]:
         self._turn = _Turn()
@@ -132,7 +133,7 @@ class Device(Follower):
         if round_number < turn.round or (round_number == turn.round and turn.opening):
             return []  # A repeat cannot change a round's question.
         turn.round, turn.opening = round_number, opening
-        if not turn.price and not turn.priced_before_restart:
+        if not turn.price:
             turn.price_due = self._time.to_monotonic((opening.deadline + opening.end) // 2)
         if not self._gate_is_open(now):
             return []
@@ -152,25 +153,24 @@ class Device(Follower):
 
     def _accept_price(self, message: Message, now: Now) -> list[Effect]:
         digest = fingerprint(message.payload)
-        if digest == self._turn.price:
+        # With no clock, there is no telling how long a restarted device was off.
+        if digest == self._turn.price and not (self._turn.is_resumed and now.synchronised):
             return []
         verified = self._verify(Kind.PRICE, message, self.name)
         decision, grid = Price.read(verified.envelope.body), verified.manifest.rules.grid
         price = None if decision.price is None else Decimal(decision.price)
         if price is not None and grid.price(grid.clip(grid.index_at_or_below(price))) != price:
             raise Rejected(Reason.MALFORMED, "the price is not on the grid")
-        if not verified.is_new_cycle:
-            if self._turn.price:
-                raise Rejected(Reason.DUPLICATE, "this cycle already has another price")
-            if self._turn.priced_before_restart and not now.synchronised:
-                return []  # There is no telling how long this device was off.
+        if not verified.is_new_cycle and self._turn.price not in (None, digest):
+            raise Rejected(Reason.DUPLICATE, "this cycle already has another price")
         self._check_fresh(verified, decision.sent, decision.valid_until, now)
         effects = self._follow(verified)
         turn, cycle = self._turn, verified.envelope.stamp.cycle
         turn.price, turn.price_due, turn.asked, turn.answer = digest, None, True, []
-        quantity = self._quantity(decision, price)
+        quantity = turn.quantity = turn.quantity if turn.is_resumed else self._quantity(decision, price)
+        turn.is_resumed = False
         self.award = self._expires = None
-        if price is not None:
+        if price is not None and quantity is not None:
             self._expires = now.monotonic + decision.valid_until - self._market_time(now)
             self.award = Award(
                 cycle=cycle,
@@ -179,7 +179,7 @@ class Device(Follower):
                 status=decision.status,
                 price=price,
                 counted=decision.counted,
-                quantity=quantity or Decimal(0),
+                quantity=quantity,
             )
         receipt = Receipt(
             manifest=self.manifest.version,
@@ -221,7 +221,7 @@ class Device(Follower):
 
     def _gate_is_open(self, now: Now) -> bool:
         turn = self._turn
-        if turn.opening is None or turn.price or turn.priced_before_restart:
+        if turn.opening is None or turn.price:
             return False
         return self._market_time(now) < turn.opening.gate
 
@@ -247,14 +247,15 @@ class Device(Follower):
         return DeviceState(
             position=self.position,
             has_bid=turn.has_bid,
-            has_price=bool(turn.price),
+            price=turn.price,
+            quantity=None if turn.quantity is None else plain(turn.quantity),
             curve=list(turn.curve.units) if turn.curve and keeps_curve else None,
             bid=bid if bid and len(bid) <= _MAX_STORED_BID_BYTES else None,
         )
 
     def _restored(self, state: DeviceState) -> _Turn:
         return _Turn(
-            asked=state.has_bid or state.has_price,
+            asked=state.has_bid or state.price is not None,
             has_bid=state.has_bid,
             curve=Curve(self.side, tuple(state.curve)) if state.curve else None,
             # Later rounds are not written down, so they count as answered: a restart buys no extra ones.
@@ -262,5 +263,7 @@ class Device(Follower):
             answer=[Publish(self._stamp(Kind.BID, self._aggregator, 0).topic, state.bid)]
             if state.bid
             else [],
-            priced_before_restart=state.has_price,
+            price=state.price,
+            quantity=None if state.quantity is None else Decimal(state.quantity),
+            is_resumed=state.price is not None,
         )

@@ -10,6 +10,7 @@ from tes_mqtt.market.bidding import Award, BidRequest
 from tes_mqtt.protocol.manifest import Manifest
 from tes_mqtt.protocol.records import Position, Record
 from tes_mqtt.protocol.refusals import Reason, Rejected
+from tes_mqtt.protocol.stamp import Kind, kind_of_topic
 
 
 class Now(NamedTuple):
@@ -134,6 +135,11 @@ class Role(ABC):
 
     def _refuse(self, message: Message, rejected: Rejected) -> list[Effect]:
         # A broker hands its stored message to every new subscriber. Its being old is no attack.
-        if message.retained and rejected.reason in (Reason.REPLAYED, Reason.REORDERED, Reason.LATE):
+        is_stored = message.retained and kind_of_topic(message.topic) in (
+            Kind.MANIFEST,
+            Kind.OPEN,
+            Kind.PRICE,
+        )
+        if is_stored and rejected.reason in (Reason.REPLAYED, Reason.REORDERED, Reason.LATE):
             return []
         return [Refused(rejected.reason, message.topic, rejected.detail)]

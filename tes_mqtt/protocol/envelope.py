@@ -53,7 +53,10 @@ def read_envelope(data: bytes, max_bytes: int) -> Envelope:
     if len(data) > max_bytes:
         raise Rejected(Reason.OVERSIZED, f"{len(data):,} bytes, where the limit is {max_bytes:,}")
     match decode(data[1:]) if data[:1] == _SIGN1_TAG else None:
-        case [bytes(protected), dict(unprotected), bytes(payload), bytes(signature)] if not unprotected:
+        # Only one spelling, or anyone could make a true message look like its sender's second.
+        case [bytes(protected), _, bytes(payload), bytes(signature)] if data == assemble(
+            protected, payload, signature
+        ):
             match decode(payload):
                 case [stamp, body]:
                     return Envelope(read_stamp(stamp), body, protected, payload, signature)

@@ -56,7 +56,10 @@ class Follower(Role):
         """A verified `open`, or a repeat of one that the coordinator signed afresh."""
 
     def _market_time(self, now: Now) -> int:
-        return self._time.read(now)
+        return max(self._time.read(now), self._trusted_utc(now))
+
+    def _trusted_utc(self, now: Now) -> int:
+        return 0
 
     def _accept(self, message: Message, now: Now) -> list[Effect]:
         kind = expected_kind(message, self._KINDS)
@@ -115,12 +118,13 @@ class Follower(Role):
 
     def _check_fresh(self, verified: Verified, sent: int, expires: int, now: Now) -> None:
         stamp = verified.envelope.stamp
-        if verified.manifest is not self.manifest:
-            self._time = FollowedTime()  # The coordinator may have put its clock back.
+        # Under a new manifest the coordinator may have put its clock back.
+        time = self._time if verified.manifest is self.manifest else FollowedTime()
         # A late message still tells the time: that is how a clock that moved back is noticed.
-        self._time.observe(stamp.cycle, sent, now, verified.manifest.rules.cycle_ms)
-        if self._market_time(now) >= expires:
+        time.observe(stamp.cycle, sent, now, verified.manifest.rules.cycle_ms)
+        if max(time.read(now), self._trusted_utc(now)) >= expires:
             raise Rejected(Reason.LATE, f"the {stamp.kind} of cycle {stamp.cycle} has expired")
+        self._time = time
 
     def _follow(self, verified: Verified) -> list[Effect]:
         stamp, manifest = verified.envelope.stamp, verified.manifest

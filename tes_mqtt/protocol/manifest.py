@@ -7,6 +7,7 @@ from pydantic import Field, model_validator
 
 from tes_mqtt.crypto import paillier
 from tes_mqtt.crypto.packing import Packing
+from tes_mqtt.crypto.sealing import seal
 from tes_mqtt.crypto.signatures import MAX_SIGNATURE_BYTES, Algorithm, SigningKey, VerifyKey
 from tes_mqtt.market.curves import Side
 from tes_mqtt.protocol import envelope
@@ -45,6 +46,11 @@ class Identity(Model):
 class AggregatorKeys(Model):
     signing: Identity
     sealing: Annotated[bytes, Field(min_length=32, max_length=32)]
+
+    @model_validator(mode="after")
+    def _usable(self) -> Self:
+        seal(self.sealing, b"", b"")  # Raises ValueError for a point of low order.
+        return self
 
 
 class CoordinatorKeys(Model):

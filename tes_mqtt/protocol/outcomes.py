@@ -6,7 +6,7 @@ from itertools import chain, islice
 from tes_mqtt.crypto.signatures import SigningKey
 from tes_mqtt.market.clearing import Clearing, Status
 from tes_mqtt.market.numbers import plain
-from tes_mqtt.protocol.bodies import Fallback, Price, Share
+from tes_mqtt.protocol.bodies import Fallback, Price, Share, capped
 from tes_mqtt.protocol.decision import Decision
 from tes_mqtt.protocol.effects import Publish
 from tes_mqtt.protocol.envelope import sign
@@ -55,7 +55,7 @@ def conclude(
         enrolled=len(roster.members),
         silent=list(islice((name for name in roster.members if name not in bidders), _SILENT_NAMES_KEPT)),
         curves={side: [known.get(index) for index in range(rules.points)] for side, known in sums.items()},
-        refusals=dict(decision.refusals),
+        refusals=capped(decision.refusals),
         rounds=decision.round + 1,
     )
     return state.model_copy(update={"decision": price, "counted": sorted(bidders)}), outcome

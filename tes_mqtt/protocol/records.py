@@ -27,7 +27,8 @@ class Position(Model):
 class DeviceState(Model):
     position: Position
     has_bid: bool = False
-    has_price: bool = False
+    price: bytes | None = None  # The fingerprint of the one that it took.
+    quantity: Annotated[DecimalText | None, Field(repr=False)] = None  # What that price awarded.
     # Kept only when small, so that a restart can resend the bid and still work out its award.
     curve: Annotated[list[Natural] | None, Field(repr=False)] = None
     bid: bytes | None = None

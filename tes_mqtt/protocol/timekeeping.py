@@ -5,7 +5,7 @@ from datetime import UTC, datetime, timedelta
 from tes_mqtt.protocol.effects import Alarm, AlarmCode, Effect, Now
 
 DEFAULT_HOLD_MS = 600_000
-_EARLIEST_PLAUSIBLE_MS = 1_735_689_600_000  # 2025. A board with no battery boots long before that.
+EARLIEST_PLAUSIBLE_MS = 1_735_689_600_000  # 2025. A board with no battery boots long before that.
 
 
 def moment(milliseconds: int) -> datetime:
@@ -21,7 +21,7 @@ class KeptTime:
         self._last_cycle = last_cycle
         self._offset: int | None = None  # Market time less monotonic time.
         self._guessed = False  # The wall clock was plainly wrong at start.
-        self._started_synchronised = False
+        self._was_synchronised = False
         self._step: tuple[int, int] | None = None  # The wall clock's new offset, and since when.
 
     def read(self, now: Now) -> tuple[int, list[Effect]]:
@@ -32,22 +32,24 @@ class KeptTime:
         alarms: list[Effect] = []
         if abs(difference) <= self._cycle_ms:
             self._offset, self._step = wall, None
-            self._guessed = now.utc < _EARLIEST_PLAUSIBLE_MS
+            self._guessed = now.utc < EARLIEST_PLAUSIBLE_MS
+            self._was_synchronised |= now.synchronised
         else:
             if self._step is None or abs(wall - self._step[0]) > self._cycle_ms:
                 self._step = (wall, now.monotonic)
                 alarms.append(_alarm(difference, "keeping to monotonic time"))
-            first_good_time = self._guessed or (now.synchronised and not self._started_synchronised)
+            first_good_time = self._guessed or (now.synchronised and not self._was_synchronised)
             # Never backwards: devices would refuse the lower cycles.
             if difference > 0 and (first_good_time or self._has_held(now)):
                 self._offset, self._step = wall, None
-                self._started_synchronised |= now.synchronised
+                self._guessed = now.utc < EARLIEST_PLAUSIBLE_MS
+                self._was_synchronised |= now.synchronised
                 alarms.append(_alarm(difference, "adopting it"))
         return now.monotonic + self._offset, alarms
 
     def go_back(self, now: Now) -> bool:
         """Adopt a wall clock that has stayed behind. Safe only together with a new manifest."""
-        if self._step is None or not self._has_held(now) or now.utc < _EARLIEST_PLAUSIBLE_MS:
+        if self._step is None or not self._has_held(now) or now.utc < EARLIEST_PLAUSIBLE_MS:
             return False
         self._offset, self._step = now.utc - now.monotonic, None
         return True
@@ -56,7 +58,6 @@ class KeptTime:
         return 0 if self._offset is None else market_time - self._offset
 
     def _first_offset(self, now: Now) -> int:
-        self._started_synchronised = now.synchronised
         if self._last_cycle is not None and now.utc // self._cycle_ms < self._last_cycle - 1:
             self._guessed = True
             return (self._last_cycle + 1) * self._cycle_ms - now.monotonic

@@ -12,6 +12,7 @@ from tes_mqtt.market.curves import Curve
 from tes_mqtt.runtime.network import Network
 
 _CLOSE_SECONDS = 10
+_HUNG_SECONDS = 1  # How long news of a price waits behind a call that should long have returned.
 
 
 class BidderThread:
@@ -31,6 +32,8 @@ class BidderThread:
         # Only the newest call of each kind waits, so a hung bidder builds no backlog.
         self._waiting: dict[str, Callable[[], None]] = {"start": self._start}
         self._running: str | None = None
+        self._calls = 0
+        self._withdrawn_in: int | None = None  # The call that hung.
         self._is_closing = False
         self._changed = threading.Condition()
         self._thread = threading.Thread(target=self._run, daemon=True, name="bidder")
@@ -42,6 +45,8 @@ class BidderThread:
         self._queue("bid", partial(self._bid, request))
 
     def announce(self, award: Award | None) -> None:
+        if self._running:
+            self._network.call_later(_HUNG_SECONDS, partial(self._withdraw_if_hung, self._calls))
         self._queue(
             "price", self._bidder.on_no_price if award is None else partial(self._bidder.on_price, award)
         )
@@ -55,6 +60,14 @@ class BidderThread:
         closing = threading.Thread(target=self._guarded, args=("close", self._bidder.close), daemon=True)
         closing.start()
         closing.join(_CLOSE_SECONDS)
+
+    def _withdraw_if_hung(self, call: int) -> None:
+        """Else the appliance would stay on its last price for as long as the call hangs."""
+        if self._running and self._calls == call != self._withdrawn_in:
+            self._withdrawn_in = call
+            threading.Thread(
+                target=self._guarded, args=("price", self._bidder.on_no_price), daemon=True
+            ).start()
 
     def _queue(self, kind: str, call: Callable[[], None]) -> None:
         with self._changed:
@@ -71,6 +84,7 @@ class BidderThread:
                     return
                 kind = self._running = next(iter(self._waiting))
                 call = self._waiting.pop(kind)
+                self._calls += 1
             self._guarded(kind, call)
 
     def _start(self) -> None:

@@ -10,6 +10,7 @@ from tes_mqtt.protocol.effects import Now
 _STEADY_CLOCK = getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)
 _TIME_ERROR = 5
 _TIMEX_BYTES = 512  # More than any `struct timex`. All zero, it only asks.
+_adjtimex = ctypes.CDLL(None).adjtimex if sys.platform == "linux" else None
 
 
 def now(*, synchronised: bool = False) -> Now:
@@ -18,7 +19,4 @@ def now(*, synchronised: bool = False) -> Now:
 
 def is_synchronised() -> bool:
     """Whether the kernel says that NTP is disciplining the wall clock."""
-    if sys.platform != "linux":
-        return False
-    state: int = ctypes.CDLL(None).adjtimex(ctypes.create_string_buffer(_TIMEX_BYTES))
-    return 0 <= state < _TIME_ERROR
+    return _adjtimex is not None and 0 <= _adjtimex(ctypes.create_string_buffer(_TIMEX_BYTES)) < _TIME_ERROR

@@ -123,7 +123,7 @@ class Monitor:
                 self.dated = ((record.decision or record.opening).sent, time.monotonic())
                 if record.decision:
                     self.counted = record.counted
-            case DeviceState(has_bid=True, has_price=False):
+            case DeviceState(has_bid=True, price=None):
                 self._phase("bid")
             case SumReleased():
                 self.bids = record.bids

@@ -43,7 +43,6 @@ class Participant(ABC, Generic[R]):
         self._network = network
         self._endpoint = endpoint
         self._keyring = folder.keyring()
-        self._is_synchronised = self._clock_is_synchronised()
         self._presence = PresenceCheck(
             self.monitor.name, self._keyring.signing, self.monitor.manifest, self._now()
         )
@@ -136,7 +135,6 @@ class Participant(ABC, Generic[R]):
         role = self._role
         if role and role.position is not self._position:
             self._position = role.position
-            self._is_synchronised = self._clock_is_synchronised()
             self.monitor.cycle_began(role.manifest)
         for effect in effects:
             if self._role is None or self._connection is None:
@@ -176,11 +174,11 @@ class Participant(ABC, Generic[R]):
             self._apply(self._role.tick(self._now()))
 
     def _now(self) -> Now:
-        return clock.now(synchronised=self._is_synchronised)
-
-    def _clock_is_synchronised(self) -> bool:
+        # Asked every time: the kernel withdraws its word at the moment that the clock is stepped.
         setting = self.folder.settings.clock
-        return clock.is_synchronised() if setting == "auto" else setting == "synchronised"
+        return clock.now(
+            synchronised=clock.is_synchronised() if setting == "auto" else setting == "synchronised"
+        )
 
     def _alarm(self, code: AlarmCode, detail: str) -> None:
         self.monitor.observe(Alarm(code, detail))

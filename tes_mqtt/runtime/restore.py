@@ -47,7 +47,7 @@ def restore_server(
             raise UserError(f"{folder.path / SETTINGS_FILE}: the manifest has no aggregator {settings.name}")
         state = ledger.state(AggregatorState)
         return Aggregator(
-            settings.name, keyring, manifest, roster, state, ledger.spent_through(), _VERIFIERS.map
+            settings.name, keyring, manifest, roster, state, ledger.spent_through() >= 0, _VERIFIERS.map
         )
     if keyring.as_coordinator(manifest.body.coordinator) is None:
         manifest = max(manifest, folder.manifest(), key=lambda each: each.version)
