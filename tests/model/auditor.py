@@ -1,0 +1,131 @@
+"""The invariants, checked from outside the roles on everything that a `World` does."""
+
+from decimal import Decimal
+from fractions import Fraction
+from math import ceil
+
+from tes_mqtt.market.curves import Side
+from tes_mqtt.protocol.envelope import read_envelope
+from tes_mqtt.protocol.records import CoordinatorState, Missed, Outcome
+
+_REMEMBERED_CYCLES = 300  # More than the wire holds, so nothing older can come back.
+
+
+def by_the_book(rules, demand, supply, terms=None, silent=0):
+    """Status, price index and quantity by a linear scan, sharing no code with the product's search."""
+    points = range(rules.points)
+    if terms is None:
+        index = next(at for at in points if supply[at] >= ([*demand, 0])[at + 1])
+        quantity = min(demand[index], supply[index])
+        return ("cleared", index, quantity) if quantity else ("no_trade", None, 0)
+    steps = ceil((Fraction(terms.base_price) - Fraction(rules.price_min)) / Fraction(rules.price_step))
+    base, capacity = min(max(steps, 0), points[-1]), max(terms.capacity - silent * terms.reserve, 0)
+    index = next((at for at in points[base:] if demand[at] <= capacity), None)
+    if index is None:
+        return "infeasible", points[-1], demand[-1]
+    return "cleared" if index == base else "congested", index, demand[index]
+
+
+class Auditor:
+    def __init__(self, world):
+        self.world = world
+        self.last_outcome = None
+        self.outcomes = {}
+        self.awards = {}  # In force: the award, and when it must be gone.
+        self.liars = set()  # Devices that send garbage, whose plain curve means nothing.
+        self._next_cycle = None
+        self._excused = -1  # A lost ledger took its outcomes with it, up to this cycle.
+        self._manifest = 1
+        self._counted = []
+        self._sums = {}
+        self._cohorts = {}
+        self._newest = {}
+
+    def ledger_lost(self, name, spent_through):
+        if name == "coordinator":
+            self._excused = max(self._excused, spent_through)
+
+    def died(self, name):
+        self.awards.pop(name, None)
+        self._newest.pop(name, None)
+
+    def recorded(self, name, record):
+        if isinstance(record, CoordinatorState):
+            self._counted = record.counted
+        elif isinstance(record, Missed):
+            self._one_outcome_each(record.manifest, record.first, record.last)
+        elif isinstance(record, Outcome):
+            self._one_outcome_each(record.manifest, record.cycle, record.cycle)
+            self._check_plain_answer(record)
+            self.last_outcome = self.outcomes[record.cycle] = record
+            for table in (self.outcomes, self._sums, self._cohorts):
+                while len(table) > _REMEMBERED_CYCLES:
+                    del table[next(iter(table))]
+
+    def published(self, message):
+        envelope = read_envelope(message.payload, len(message.payload))
+        stamp, body = envelope.stamp, envelope.body
+        if stamp.kind in ("sum", "partial"):
+            key = (stamp.manifest, stamp.cycle, stamp.sender, stamp.part)
+            assert self._sums.setdefault(key, message.payload) == message.payload, "two sums for one part"
+        if stamp.kind == "sum" and body["ciphertexts"]:
+            cohort = (body["demand"], body["supply"])
+            assert not any(0 < len(side) < self.world.rules.min_bidders for side in cohort), (
+                "cohort too small"
+            )
+            assert self._cohorts.setdefault(key[:2], cohort) == cohort, (
+                "one cycle's sums have different members"
+            )
+        if stamp.kind == "price":
+            assert stamp.cycle in self.outcomes, "a price was published before it was recorded"
+            assert body["price"] == self.outcomes[stamp.cycle].decision.price, "not the recorded price"
+
+    def price_changed(self, name, award):
+        if award is None:
+            self.awards.pop(name, None)
+            return
+        world, outcome = self.world, self.outcomes.get(award.cycle)
+        assert outcome and outcome.decision.price, "a device acts on a price that was never made"
+        assert award.price == Decimal(outcome.decision.price), "a device acts on a false price"
+        order = (outcome.manifest, award.cycle)
+        assert order >= self._newest.get(name, order), "a device acts on a stale price"
+        assert award.cycle == world.role(name).position.cycle, "a device acts on a stale price"
+        self._newest[name] = order
+        # With no wall clock, a device can only count the price's life from when it arrived.
+        until = world.time + outcome.decision.valid_until - outcome.decision.sent
+        if world.nodes[name].synchronised:
+            until = min(until, outcome.decision.valid_until)
+        self.awards[name] = (award, until)
+
+    def check_prices_in_force(self):
+        for name, (_, until) in self.awards.items():
+            assert self.world.nodes[name].is_paused or self.world.time < until, (
+                "a device stays on an expired price"
+            )
+
+    def _one_outcome_each(self, manifest, first, last):
+        if self._next_cycle is not None and not (manifest > self._manifest and first < self._next_cycle):
+            assert first >= self._next_cycle, "a cycle has two outcomes"
+            assert first == self._next_cycle or self._next_cycle <= self._excused, "a cycle has no outcome"
+        self._manifest, self._next_cycle = manifest, last + 1
+
+    def _check_plain_answer(self, outcome):
+        world, rules = self.world, self.world.rules
+        if outcome.decision.status == "fallback" or self.liars & set(self._counted):
+            assert outcome.decision.reason != "impossible_sum" or self.liars, "honest bids made a bad sum"
+            return
+        curves = [world.curve(name, outcome.cycle) for name in self._counted]
+        demand, supply = (
+            [sum(curve.units[at] for curve in curves if curve.side is side) for at in range(rules.points)]
+            for side in (Side.DEMAND, Side.SUPPLY)
+        )
+        members = world.role("coordinator").rosters.current.members
+        silent = sum(
+            member.side is Side.DEMAND and name not in self._counted for name, member in members.items()
+        )
+        status, index, quantity = by_the_book(rules, demand, supply, outcome.terms, silent)
+        price = None if index is None else Decimal(rules.price_min) + index * Decimal(rules.price_step)
+        found = outcome.decision.price and Decimal(outcome.decision.price)
+        assert (outcome.decision.status, found, outcome.quantity) == (status, price, quantity), (
+            "not the plain answer"
+        )

@@ -1,0 +1,178 @@
+"""Faults for a `World`. Each takes a seeded `random.Random`, so Hypothesis and the soak share them."""
+
+from tes_mqtt.crypto.signatures import Algorithm, SigningKey
+from tes_mqtt.protocol.effects import Message
+from tes_mqtt.protocol.stamp import kind_of_topic
+from tes_mqtt.simulation.attacks import forged, tampered
+from tests.model.world import CYCLE, DEADLINE, GATE, YEAR, World, founded, stamp_of
+
+MARKETS = {
+    "auction": {},
+    "feeder": {"rule": "feeder", "customers": 4, "suppliers": 0},
+    "pointwise": {"scheme": "pointwise", "points": 3},
+    "iterative": {"method": "iterative"},
+    "tree": {"leaves": 2},
+    "iterative tree": {"leaves": 2, "method": "iterative", "scheme": "pointwise"},
+}
+_STRANGER = SigningKey(Algorithm.ED25519, bytes(32))
+_WAITS = (1, 500, GATE - 1, GATE, GATE + 1, DEADLINE, CYCLE, CYCLE, 5 * CYCLE // 2)
+
+
+class Chaos:
+    def __init__(self, market):
+        self.world = World(founded(**MARKETS[market]))
+        self.delayed = []
+        self.world.nodes[self.world.devices[0]].synchronised = True
+        self.world.run(CYCLE)
+
+    def suffer(self, fault, random):
+        getattr(self, fault)(random)
+        random.choice((self.wait, self.to_next_cycle, lambda _: None))(random)
+
+    def wait(self, random):
+        self.world.run(random.choice(_WAITS))
+
+    def to_next_cycle(self, random):
+        self.world.finish_cycle()
+        self.world.run(random.choice((1, 1, 1000)))
+
+    def kill(self, random):
+        self.world.kill(self._anyone(random))
+
+    def kill_in_mid_step(self, random):
+        self.world.nodes[self._anyone(random)].dies_after = random.randrange(8)
+
+    def restart(self, random):
+        self.world.restart(self._anyone(random))
+        self.world.pump()
+
+    def restart_the_dead(self, random):
+        for name in self._shuffled(random):
+            if self.world.role(name) is None:
+                self.world.start(name)
+                self.world.pump()
+
+    def kill_broker(self, random):
+        self.world.kill_broker()
+        self.world.run(random.choice((0, *_WAITS)))
+        self.world.start_broker(self._shuffled(random))
+
+    def pause(self, random):
+        node = self.world.nodes[self._anyone(random)]
+        node.is_paused = True
+        self.world.run(random.choice(_WAITS))
+        node.is_paused = False
+
+    def fall_silent(self, random):
+        self.world.silent = {name for name in self.world.devices if random.random() < 0.4}
+
+    def cut_off(self, random):
+        """One participant's link dies for a cycle, after a few more messages."""
+        name, left = random.choice(list(self.world.nodes)), [random.randrange(5)]
+
+        def link(receiver, message):
+            left[0] -= receiver == name
+            return [] if receiver == name and left[0] < 0 else [message]
+
+        before, self.world.link = self.world.link, link
+        self.world.run(CYCLE)
+        self.world.link = before
+
+    def spoil_links(self, random):
+        """Messages of some kinds are lost, doubled or held back until `release_delayed`."""
+        kinds = random.sample(["open", "bid", "partial", "sum", "price", "resend"], random.randint(1, 3))
+        rate = random.choice((0.3, 0.6, 1))
+
+        def link(receiver, message):
+            if kind_of_topic(message.topic) not in kinds or random.random() > rate:
+                return [message]
+            fate = random.choice(("lost", "doubled", "delayed"))
+            if fate == "delayed":
+                self.delayed = [*self.delayed[-100:], (receiver, message)]
+            return [message, message] if fate == "doubled" else []
+
+        self.world.link = link
+
+    def release_delayed(self, random):
+        delayed, self.delayed = self.delayed, []
+        random.shuffle(delayed)
+        for receiver, message in delayed:
+            self.world.deliver(receiver, message)
+
+    def replay(self, random):
+        """Old messages again: on their own topics, or on those of the current cycle."""
+        for message in self._recent(random):
+            moved = stamp_of(message)._replace(cycle=self.world.cycle).topic
+            self._broadcast(message._replace(topic=random.choice((message.topic, moved))))
+
+    def forge(self, random):
+        """Altered copies race ahead of the true messages for a cycle."""
+
+        def link(receiver, message):
+            return [random.choice((tampered(message), forged(message, _STRANGER))), message]
+
+        before, self.world.link = self.world.link, link
+        self.world.run(CYCLE)
+        self.world.link = before
+
+    def junk(self, random):
+        for message in self._recent(random):
+            cut = random.randrange(len(message.payload))
+            payload = random.choice((random.randbytes(cut), message.payload[:cut], message.payload * 300))
+            self._broadcast(Message(message.topic, payload))
+
+    def step_clock(self, random):
+        node = self.world.nodes[self._anyone(random)]
+        if node.name == "coordinator" and node.role is None:
+            return  # A coordinator believes the clock that it starts with.
+        if not node.synchronised:  # A kernel stops calling its clock synchronised when it is stepped.
+            steps = (-self.world.time, -YEAR, -3 * CYCLE, -CYCLE // 2, CYCLE // 2, 3 * CYCLE, YEAR)
+            node.clock_error = random.choice(steps)
+            self.world.run(random.choice(_WAITS))
+            if node.name not in self.world.devices:
+                node.clock_error = 0
+
+    def fill_disk(self, random):
+        self.world.nodes[self._anyone(random)].disk_is_full = True
+
+    def lose_ledger(self, random):
+        node = self.world.nodes[self._anyone(random)]
+        self.world.kill(node.name)
+        node.state, node.spent_through = None, self.world.cycle
+        self.world.auditor.ledger_lost(node.name, node.spent_through)
+        self.world.start(node.name)
+
+    def heal(self, random):
+        """End every fault. Two cycles on, everyone must be bidding again."""
+        world = self.world
+        world.link, world.silent, self.delayed = None, set(), []
+        for node in world.nodes.values():
+            node.disk_is_full, node.dies_after = False, None
+        self.restart_the_dead(random)
+        world.start_broker(self._shuffled(random))
+        world.finish_cycle()
+        world.run(2 * CYCLE)
+        outcome = world.auditor.last_outcome
+        assert outcome.cycle == world.cycle and not outcome.decision.reason, "the market did not recover"
+        assert sum(outcome.bids.values()) == len(world.devices), "a device did not come back"
+        if outcome.decision.price:
+            priced = {name for name, (award, _) in world.auditor.awards.items() if award.cycle == world.cycle}
+            assert priced == set(world.devices), "a device did not take the price"
+
+    def _anyone(self, random):
+        servers = [name for name in self.world.nodes if name not in self.world.devices]
+        return random.choice(random.choice((servers, servers, self.world.devices)))
+
+    def _shuffled(self, random):
+        return random.sample(list(self.world.nodes), len(self.world.nodes))
+
+    def _recent(self, random):
+        recent = list(self.world.wire)[-random.choice((20, 60, 400)) :]
+        return random.sample(recent, min(len(recent), 30))
+
+    def _broadcast(self, message):
+        for name in self.world.subscribers(message.topic):
+            self.world.deliver(name, message)
+
+
+FAULTS = [name for name in vars(Chaos) if not name.startswith("_") and name != "suffer"]

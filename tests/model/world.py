@@ -1,0 +1,279 @@
+"""The real roles on a model of everything else: a broker, disks and clocks that can all fail."""
+
+import random
+from collections import deque
+from functools import cache
+
+from paho.mqtt.client import topic_matches_sub
+
+from tes_mqtt.crypto.signatures import Algorithm
+from tes_mqtt.market.curves import Curve, Side
+from tes_mqtt.protocol.aggregator import Aggregator
+from tes_mqtt.protocol.coordinator import Coordinator
+from tes_mqtt.protocol.device import Device
+from tes_mqtt.protocol.effects import Alarm, BidWanted, Message, Now, Publish, PublishEach, Refused, Save
+from tes_mqtt.protocol.envelope import read_envelope
+from tes_mqtt.protocol.founding import found_market
+from tes_mqtt.protocol.manifest import Manifest
+from tes_mqtt.protocol.records import Document, State, Terms
+from tes_mqtt.protocol.roster import Roster
+from tes_mqtt.protocol.rules import Rules
+from tes_mqtt.protocol.stamp import kind_of_topic
+from tests.model.auditor import Auditor
+
+CYCLE = 10_000
+GATE = 4_000
+DEADLINE = 8_000
+FIRST_CYCLE = 180_000_000  # In 2027.
+YEAR = 365 * 86_400_000
+TERMS = Terms(base_price="0.15", capacity=900, reserve=100)
+
+
+def make_rules(**changes):
+    usual = {
+        "price_min": "0",
+        "price_step": "0.1",
+        "points": 6,
+        "decimals": 2,
+        "max_devices": 8,
+        "max_demand": 1000,
+        "max_supply": 1000,
+        "min_bidders": 2,
+        "cycle_ms": CYCLE,
+        "gate_ms": GATE,
+        "deadline_ms": DEADLINE,
+        "rule": "auction",
+        "scheme": "block",
+        "method": "auction",
+    }
+    return Rules(**usual | changes)
+
+
+@cache
+def founded(customers=3, suppliers=2, leaves=0, signature="ed25519", market="test", **rules):
+    """Keys of 512 bits keep thousands of cycles quick."""
+    sides = {f"house-{n}": Side.DEMAND for n in range(1, customers + 1)}
+    sides |= {f"supplier-{n}": Side.SUPPLY for n in range(1, suppliers + 1)}
+    return found_market(market, make_rules(**rules), sides, Algorithm(signature), 512, leaves)
+
+
+def stamp_of(message):
+    return read_envelope(message.payload, len(message.payload)).stamp
+
+
+class Node:
+    """One participant's machine."""
+
+    def __init__(self, name):
+        self.name = name
+        self.role = None
+        self.filters = []
+        self.is_connected = False
+        self.is_paused = False
+        self.inbox = deque()
+        self.clock_error = 0
+        self.synchronised = False
+        self.state = None
+        self.documents = {}
+        self.spent_through = -1
+        self.disk_is_full = False
+        self.dies_after = None  # This many more effects.
+
+
+class World:
+    def __init__(self, founding=None, hold_ms=100 * CYCLE):
+        self.founding = founding or founded()
+        self.rules = self.founding.manifest.rules
+        self.time = FIRST_CYCLE * CYCLE
+        self.hold_ms = hold_ms
+        self.devices = list(self.founding.devices)
+        self.nodes = {name: Node(name) for name in [*self.devices, *self.founding.aggregators, "coordinator"]}
+        self.broker_is_up = True
+        self.retained = {}
+        self.link = None  # (receiver, message) -> the messages that arrive instead.
+        self.silent = set()  # Devices whose bidders sit out.
+        self.wire = deque(maxlen=400)
+        self.refusals = deque(maxlen=400)
+        self.alarms = deque(maxlen=400)
+        self.auditor = Auditor(self)
+        for name in self.nodes:
+            self.start(name)
+
+    @property
+    def cycle(self):
+        return self.time // CYCLE
+
+    def role(self, name):
+        return self.nodes[name].role
+
+    def now(self, name):
+        node = self.nodes[name]
+        return Now(self.time - FIRST_CYCLE * CYCLE, self.time + node.clock_error, node.synchronised)
+
+    def curve(self, name, cycle):
+        side = self.founding.roster.members[name].side
+        draw = random.Random(f"{name} {cycle}")
+        units = [draw.randint(0, self.rules.max_units(side)) for _ in range(self.rules.points)]
+        return Curve(side, tuple(sorted(units, reverse=side is Side.DEMAND)))
+
+    def sent(self, kind, party=None):
+        """What crossed the broker lately, oldest first."""
+        found = [message for message in self.wire if kind_of_topic(message.topic) == kind]
+        return [each for each in found if party in (None, stamp_of(each).sender, stamp_of(each).recipient)]
+
+    def reasons(self):
+        """The refusals since this was last asked."""
+        found = [(name, refused.reason) for name, refused in self.refusals]
+        self.refusals.clear()
+        return found
+
+    def start(self, name):
+        node, founding = self.nodes[name], self.founding
+        manifest, roster = founding.manifest, founding.roster
+        if "manifest" in node.documents:
+            manifest = Manifest(node.documents["manifest"], manifest.market, manifest.registrar)
+        if "roster" in node.documents:
+            roster = Roster(node.documents["roster"], manifest)
+        if name == "coordinator":
+            stored = (node.state, node.spent_through, self.hold_ms)
+            node.role = Coordinator(founding.coordinator, manifest, roster, lambda _: TERMS, *stored)
+        elif name in founding.aggregators:
+            node.role = Aggregator(
+                name, founding.aggregators[name], manifest, roster, node.state, node.spent_through >= 0
+            )
+        else:
+            side, aggregator, _ = founding.roster.members[name]
+            node.role = Device(name, side, aggregator, founding.devices[name], manifest, node.state)
+        node.filters = node.role.subscriptions()
+        self.connect(name)
+
+    def kill(self, name):
+        node = self.nodes[name]
+        node.role, node.dies_after, node.is_connected, node.is_paused = None, None, False, False
+        node.inbox.clear()
+        self.auditor.died(name)
+
+    def restart(self, name):
+        self.kill(name)
+        self.start(name)
+
+    def connect(self, name):
+        node = self.nodes[name]
+        if self.broker_is_up and node.role and not node.is_connected and not node.is_paused:
+            node.is_connected = True
+            for topic_filter in node.filters:
+                payload, expires = self.retained.get(topic_filter, (None, 0))
+                if self.time < expires:
+                    node.inbox.append(Message(topic_filter, payload, retained=True))
+            self.apply(name, node.role.connected(self.now(name)))
+
+    def kill_broker(self):
+        self.broker_is_up = False
+        self.retained.clear()
+        for node in self.nodes.values():
+            node.is_connected = False
+            node.inbox.clear()
+
+    def start_broker(self, order=None):
+        self.broker_is_up = True
+        for name in order or self.nodes:
+            self.connect(name)
+
+    def deliver(self, name, message):
+        """Straight to one participant, as whoever controls the network can."""
+        node = self.nodes[name]
+        if node.is_connected:
+            node.inbox.append(Message(message.topic, message.payload))
+            self.pump()
+
+    def subscribers(self, topic):
+        return [
+            name for name, node in self.nodes.items() if any(_matches(each, topic) for each in node.filters)
+        ]
+
+    def pump(self):
+        while busy := [node for node in self.nodes.values() if node.inbox and not node.is_paused]:
+            for node in busy:
+                if node.inbox:
+                    self.apply(node.name, node.role.receive(node.inbox.popleft(), self.now(node.name)))
+
+    def run(self, milliseconds):
+        """Up to, and including, what falls due at the end."""
+        end = self.time + milliseconds
+        while True:
+            self.pump()
+            awake = [node for node in self.nodes.values() if node.role and not node.is_paused]
+            for node in awake:
+                if node.role:
+                    self.apply(node.name, node.role.tick(self.now(node.name)))
+            self.pump()
+            self.auditor.check_prices_in_force()
+            if self.time == end:
+                return
+            deadlines = [node.role.next_deadline() for node in awake if node.role]
+            due = [each + FIRST_CYCLE * CYCLE for each in deadlines if each is not None]
+            self.time = max(min([end, *due]), self.time + 1)
+
+    def finish_cycle(self):
+        """To the last millisecond of the cycle that has begun, or is about to."""
+        self.run(CYCLE - 1 - self.time % CYCLE or CYCLE)
+        return self.auditor.last_outcome
+
+    def apply(self, name, effects):
+        node, role = self.nodes[name], self.nodes[name].role
+        for effect in effects:
+            for single in effect.messages if isinstance(effect, PublishEach) else [effect]:
+                if node.dies_after == 0:
+                    self.kill(name)
+                if node.role is not role:
+                    return
+                if node.dies_after:
+                    node.dies_after -= 1
+                self._carry_out(node, single)
+
+    def _carry_out(self, node, effect):
+        name = node.name
+        if isinstance(effect, Publish):
+            if node.is_connected:
+                self._publish(effect)
+        elif isinstance(effect, Save):
+            self._save(node, effect)
+        elif isinstance(effect, BidWanted):
+            if name not in self.silent:
+                cycle = effect.request.cycle
+                self.apply(name, node.role.submit(cycle, self.curve(name, cycle), self.now(name)))
+        elif isinstance(effect, Refused):
+            self.refusals.append((name, effect))
+        elif isinstance(effect, Alarm):
+            self.alarms.append((name, effect.code))
+        else:
+            self.auditor.price_changed(name, effect.award)
+
+    def _save(self, node, effect):
+        if node.disk_is_full:
+            if node.name not in self.devices:
+                self.kill(node.name)  # The runtime drops a server's role, and later builds it anew.
+            return
+        for record in effect.records:
+            if isinstance(record, State):
+                node.state = record
+            elif isinstance(record, Document):
+                node.documents[record.kind] = record.data
+            self.auditor.recorded(node.name, record)
+
+    def _publish(self, publish):
+        message = Message(publish.topic, publish.payload)
+        self.wire.append(message)
+        self.auditor.published(message)
+        if publish.retain:
+            self.retained[publish.topic] = (
+                publish.payload,
+                self.time + (publish.expiry_seconds or YEAR) * 1000,
+            )
+        for name in self.subscribers(publish.topic):
+            if self.nodes[name].is_connected:
+                self.nodes[name].inbox.extend(self.link(name, message) if self.link else [message])
+
+
+def _matches(topic_filter, topic):
+    return topic_filter == topic or ("+" in topic_filter and topic_matches_sub(topic_filter, topic))

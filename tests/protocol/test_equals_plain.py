@@ -1,0 +1,74 @@
+"""The encrypted market gives the plain answer for any grid, bounds and cohort."""
+
+from decimal import Decimal
+
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from tes_mqtt.crypto.signatures import Algorithm
+from tes_mqtt.market.clearing import max_rounds
+from tes_mqtt.market.curves import Curve, Side
+from tes_mqtt.protocol.founding import found_market
+from tes_mqtt.protocol.records import Terms
+from tes_mqtt.simulation.testbed import Testbed
+from tests.model.auditor import by_the_book
+from tests.model.world import make_rules
+
+
+@st.composite
+def markets(draw):
+    counts = {side: draw(st.integers(side is Side.DEMAND, 4)) for side in Side}
+    bound = st.sampled_from([0, 1, 255, 256, 2**20 - 1, 2**50]) | st.integers(0, 10**6)
+    scheme = draw(st.sampled_from(["block", "pointwise"]))
+    rules = make_rules(
+        price_min=str(draw(st.decimals(-50, 50, places=2))),
+        price_step=draw(st.sampled_from(["0.001", "0.25", "7"])),
+        points=draw(st.integers(1, 70 if scheme == "block" else 9)),
+        decimals=draw(st.integers(0, 4)),
+        max_devices=sum(counts.values()) + draw(st.sampled_from([0, 0, 1, 1000])),
+        max_demand=draw(bound),
+        max_supply=draw(bound),
+        min_bidders=1,
+        rule="auction" if counts[Side.SUPPLY] else "feeder",
+        scheme=scheme,
+        method=draw(st.sampled_from(["auction", "iterative"])),
+    )
+    sides = {f"{side}-{number}": side for side in Side for number in range(counts[side])}
+    at_maximum, random, curves = draw(st.booleans()), draw(st.randoms(use_true_random=True)), {}
+    for name, side in sides.items():
+        most = rules.max_units(side)
+        units = [most if at_maximum else random.randint(0, most) for _ in range(rules.points)]
+        if at_maximum or random.random() < 0.8:
+            curves[name] = Curve(side, tuple(sorted(units, reverse=side is Side.DEMAND)))
+    terms = Terms(
+        base_price=str(draw(st.decimals(-60, 60, places=3))), capacity=draw(bound), reserve=draw(bound)
+    )
+    return rules, sides, curves, terms if rules.rule == "feeder" else None
+
+
+@settings(max_examples=120)
+@given(markets(), st.sampled_from(Algorithm), st.sampled_from([0, 0, 2]))
+def test_the_encrypted_result_is_the_plain_one(market, algorithm, leaves):
+    rules, sides, curves, terms = market
+    with Testbed(found_market("any", rules, sides, algorithm, 256, leaves), 1) as testbed:
+        result = testbed.run_cycle(curves, terms)
+    sums = {
+        side: [
+            sum(curve.units[at] for curve in curves.values() if curve.side is side)
+            for at in range(rules.points)
+        ]
+        for side in Side
+    }
+    silent = sum(side is Side.DEMAND and name not in curves for name, side in sides.items())
+    status, index, quantity = by_the_book(rules, sums[Side.DEMAND], sums[Side.SUPPLY], terms, silent)
+    outcome = result.outcome
+    assert (outcome.decision.status, outcome.quantity, result.refusals) == (status, quantity, [])
+    assert outcome.rounds <= max_rounds(rules.points)
+    if rules.method == "auction":
+        assert outcome.curves == sums
+    if index is not None:
+        price = Decimal(rules.price_min) + index * Decimal(rules.price_step)
+        assert {name: award.price for name, award in result.awards.items()} == dict.fromkeys(sides, price)
+        for side in Side if terms is None else [Side.DEMAND]:
+            awarded = sum(award.quantity for name, award in result.awards.items() if sides[name] is side)
+            assert abs(awarded.scaleb(rules.decimals) - quantity) < Decimal("1e-8")

@@ -1,0 +1,83 @@
+"""The manual's examples run, and its commands and links exist."""
+
+import re
+import shlex
+import subprocess
+import sys
+import tomllib
+
+import pytest
+import typer
+
+import tes_mqtt
+from tes_mqtt.cli.main import app
+from tes_mqtt.protocol.bodies import Fallback
+from tes_mqtt.protocol.effects import AlarmCode
+from tes_mqtt.protocol.refusals import Reason
+from tests.needs import REPOSITORY
+from tests.processes import tes
+
+PAGES = {path: path.read_text() for path in [REPOSITORY / "README.md", *sorted(REPOSITORY.glob("docs/*.md"))]}
+COMMANDS = typer.main.get_command(app).commands
+
+
+def page(name):
+    return PAGES[REPOSITORY / "docs" / name]
+
+
+def blocks(text, language):
+    return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
+
+
+def test_the_python_examples_run():
+    # The fixture's example needs a container engine, and tests/containers runs it.
+    with_python = [path.name for path, text in PAGES.items() if blocks(text, "python")]
+    assert with_python == ["containers.md", "python-api.md"]
+    namespace = {}
+    exec("\n".join(blocks(page("python-api.md"), "python")), namespace)
+    assert namespace["result"].price == 30
+
+
+def test_the_api_page_names_everything_public():
+    assert [name for name in tes_mqtt.__all__ if not re.search(rf"`{name}\b", page("python-api.md"))] == []
+
+
+def test_the_printed_example_of_clear_is_what_it_prints():
+    [example] = blocks(page("clearing.md"), "console")
+    command, printed = example.split("\n", 1)
+    assert tes(*shlex.split(command)[2:], cwd=REPOSITORY).stdout == printed
+
+
+def test_every_alarm_fallback_and_refusal_is_explained():
+    assert [each for each in (*AlarmCode, *Fallback) if f"| `{each}` |" not in page("operations.md")] == []
+    assert [each for each in Reason if f"| `{each}` |" not in page("protocol.md")] == []
+
+
+@pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
+def test_a_pages_commands_settings_and_links_are_real(path):
+    text = PAGES[path]
+    for line in "\n".join(blocks(text, "sh")).replace("\\\n", " ").splitlines():
+        for name, rest in re.findall(r"(?:^|[ /])tes-mqtt (\w+)([^|&#]*)", line):
+            known = {flag for parameter in COMMANDS[name].params for flag in parameter.opts}
+            assert set(re.findall(r"(?<!\S)--[\w-]+", rest)) <= known | {"--help"}, line
+    assert all(tomllib.loads(block) for block in blocks(text, "toml"))
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+        linked = (path.parent / target).resolve() if target else path
+        assert linked.exists(), target
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", linked.read_text())
+            assert anchor in [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings]
+
+
+def test_every_help_has_an_example_and_loads_no_heavy_library():
+    assert [name for name, command in COMMANDS.items() if f"tes-mqtt {name}" not in command.epilog] == []
+    heavy = ["numpy", "matplotlib", "gmpy2", "pydantic", "cryptography", "paho", "starlette", "iotcore"]
+    probe = f"""
+import sys
+from tes_mqtt.cli.main import app
+for name in {list(COMMANDS)}:
+    app([name, "--help"], standalone_mode=False)
+sys.exit(", ".join(name for name in {heavy} if name in sys.modules) or 0)
+"""
+    done = subprocess.run([sys.executable, "-c", probe], capture_output=True, text=True)
+    assert (done.stderr, done.stdout.count("Example:")) == ("", len(COMMANDS))
