@@ -54,7 +54,7 @@ def _serve_dashboard(stack: ExitStack, scenario: Scenario, day: FeederDay) -> Ob
     from tes_mqtt.web.server import serving
 
     ledger = Path(stack.enter_context(TemporaryDirectory(prefix="tes-mqtt-"))) / "ledger.sqlite"
-    recorder = stack.enter_context(closing(Recorder(day.founding.manifest, ledger)))
+    recorder = stack.enter_context(closing(Recorder(day.founding.manifest, ledger, scenario.speed)))
     stack.enter_context(serving(scenario.dashboard, [(recorder.monitor, ledger)]))
     return recorder.observe
 

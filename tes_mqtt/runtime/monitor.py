@@ -1,36 +1,28 @@
-"""What a running participant shows of itself: counts, recent events, and a log of bounded rate."""
+"""What a running participant shows of itself: counts, progress, and a log of bounded rate."""
 
 import logging
 import time
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Callable
 from typing import NamedTuple
 
 from tes_mqtt.market.numbers import from_units, plain
 from tes_mqtt.protocol.bodies import Fallback, Open, Price
-from tes_mqtt.protocol.effects import Alarm, AlarmCode, Effect, Refused, Save
+from tes_mqtt.protocol.effects import Alarm, Effect, Refused, Save
 from tes_mqtt.protocol.envelope import read_envelope
 from tes_mqtt.protocol.manifest import Manifest
 from tes_mqtt.protocol.records import CoordinatorState, DeviceState, Outcome, Receipt, Record, SumReleased
-from tes_mqtt.protocol.refusals import Reason
 from tes_mqtt.protocol.timekeeping import moment
 
 log = logging.getLogger("tes_mqtt")
 results = logging.getLogger("tes_mqtt.results")
 
 _LINES_PER_MINUTE = 5  # For each reason or alarm.
-_RECENT_EVENTS = 100
 _STALL_CYCLES = 2
 _STALL_GRACE_SECONDS = 2
 
 SIGNED = "aggregator_signed"  # The source of counts that reached the coordinator in signed sums.
 MISSING_BID = "missing_bid"
-
-
-class Event(NamedTuple):
-    utc: float  # Seconds.
-    name: str  # A refusal's reason or an alarm's code.
-    detail: str
 
 
 class Tally(NamedTuple):
@@ -47,10 +39,6 @@ class Monitor:
         self.name = name
         self.manifest = manifest
         self.is_connected = False
-        self.refusals = dict.fromkeys(Reason, 0)
-        self.aggregator_refusals = dict.fromkeys(Reason, 0)  # From signed sums.
-        self.alarms = dict.fromkeys(AlarmCode, 0)
-        self.events: deque[Event] = deque(maxlen=_RECENT_EVENTS)
         self.tallies: dict[tuple[str, str], Tally] = {}  # By source and by reason or alarm.
         self.opening: Open | None = None  # The coordinator's current cycle.
         self.outcome: Outcome | None = None  # The coordinator's last.
@@ -86,11 +74,9 @@ class Monitor:
         """Give it a `Save` only once that is on disk. `source` is the effect's role, if it is another."""
         match effect:
             case Refused(reason, topic, detail):
-                self.refusals[reason] += 1
                 self._tally(source or self.role, reason, detail)
                 self._report(reason, f"refused as {reason}: {detail} (topic {topic[:200]!a})")
             case Alarm(code, detail):
-                self.alarms[code] += 1
                 self._tally(source or self.role, code, detail)
                 self._report(code, f"alarm {code}: {detail}")
             case Save(records):
@@ -150,7 +136,6 @@ class Monitor:
     def _take_outcome(self, outcome: Outcome) -> None:
         self.outcome, self.bids = outcome, sum(outcome.bids.values())
         for reason, count in outcome.refusals.items():
-            self.aggregator_refusals[reason] += count
             self._tally(SIGNED, reason, f"counted in the sum of cycle {outcome.cycle}", count)
         if outcome.bids and outcome.silent:  # With no sum, no one knows who bid.
             missing = outcome.enrolled - self.bids
@@ -196,7 +181,6 @@ class Monitor:
 
     def _report(self, name: str, text: str) -> None:
         if self._may_log(name):
-            self.events.append(Event(time.time(), name, text))
             is_last = self._logged[name] == _LINES_PER_MINUTE
             self.note(
                 text + ("; more of these are only counted this minute" * is_last), logging.WARNING, event=name
