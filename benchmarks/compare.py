@@ -12,6 +12,7 @@ from benchmarks.peers import REQUIREMENTS, Peer
 from benchmarks.scale import MAX_TENFOLD_RATIO
 from benchmarks.simulated_day import simulate
 from benchmarks.tables import heading, markdown, verdict
+from tes_mqtt.cli.terminal import interrupt_on_termination
 
 _PARTS = ["operations", "mosquitto", "simulate"]
 
@@ -66,16 +67,15 @@ def operation_rows(times: Samples) -> list[Row]:
     ]
 
 
-def mosquitto_rows(contest: Contest, key_bits: int, devices: int) -> Iterator[Row]:
+def mosquitto_rows(contest: Contest, key_bits: int, devices: int, seconds: int) -> Iterator[Row]:
     floors: list[float] = []
 
     def live(count: int) -> Result:
         floors.clear()
-        seconds = 10 + count // 200
         setup = Setup(count, 100, key_bits, seconds, seconds * 7 // 10)
         result = run_cycle(setup, lambda: floors.append(each(contest.floor, 50)))
         if not result.is_correct:
-            raise SystemExit(f"error: bids or prices were lost: {result}")
+            raise SystemExit(f"error: bids or prices were lost; try a longer --cycle-seconds\n{result}")
         return result
 
     small, large = live(devices // 10), live(devices)
@@ -104,7 +104,7 @@ def compare(key_bits: int, flags: argparse.Namespace) -> None:
         if "operations" in flags.only:
             rows += operation_rows(contest.run(flags.rounds))
         if "mosquitto" in flags.only:
-            rows += mosquitto_rows(contest, key_bits, flags.devices)
+            rows += mosquitto_rows(contest, key_bits, flags.devices, flags.cycle_seconds)
         if "simulate" in flags.only:
             rows += simulate_rows(peers["python-paillier"], key_bits, flags.cycles)
     header = [f"{key_bits:,} bits", "ours", "against", "ratio", "target", ""]
@@ -125,10 +125,12 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=_PARTS, default=_PARTS, help="the parts to run")
     parser.add_argument("--rounds", type=int, default=25, help="turns that each operation takes")
     parser.add_argument("--devices", type=int, default=10_000, help="through Mosquitto")
+    parser.add_argument("--cycle-seconds", type=int, default=60, help="through Mosquitto")
     parser.add_argument("--cycles", type=int, default=288, help="simulated, with 100 houses")
     flags = parser.parse_args()
-    if min(flags.rounds, flags.cycles) < 1 or flags.devices < 50:
-        parser.error("it needs 1 round, 1 cycle and 50 devices, at least")
+    interrupt_on_termination()
+    if min(flags.rounds, flags.cycles) < 1 or flags.devices < 50 or flags.cycle_seconds < 2:
+        parser.error("it needs 1 round, 1 cycle, 50 devices and 2 seconds, at least")
     print(heading(), f"Peers: {', '.join(pins[0].replace('==', ' ') for pins in REQUIREMENTS.values())}.")
     for key_bits in flags.key_bits:
         compare(key_bits, flags)

@@ -98,6 +98,9 @@ def run_cycle(setup: Setup, meanwhile: Callable[[], object] = lambda: None) -> R
         before = {name: sum(map(cpu_seconds, group)) for name, group in groups.items()}
         groups["coordinator"] = [stack.enter_context(_server(folder, "coordinator", founding, endpoint))]
         before["coordinator"] = cpu_seconds(groups["coordinator"][0])
+        ledger = folder / "coordinator" / LEDGER_FILE
+        wait_for(lambda: bool(_opened_at(ledger)), groups["coordinator"][0], folder / "coordinator.log")
+        opened = _opened_at(ledger)
         heard: list[Heard] = []
         waiting = list(generators)
         while waiting:
@@ -107,24 +110,24 @@ def run_cycle(setup: Setup, meanwhile: Callable[[], object] = lambda: None) -> R
             waiting = [pipe for pipe in waiting if pipe not in ready]
         cpu = {name: sum(map(cpu_seconds, group)) - before[name] for name, group in groups.items()}
         memory = {name: sum(map(peak_megabytes, group)) for name, group in groups.items()}
-        return _judge(setup, founding, folder, cycle, heard, cpu, memory)
+        return _judge(setup, founding, folder, opened, heard, cpu, memory)
 
 
 def _judge(
     setup: Setup,
     founding: Founding,
     folder: Path,
-    cycle: int,
+    opened: float,
     heard: list[Heard],
     cpu: dict[str, float],
     memory: dict[str, float],
 ) -> Result:
+    cycle = int(opened) // setup.cycle_seconds
     logs = {name: _log_lines(folder / f"{name}.log") for name in ("aggregator", "coordinator")}
     with LedgerReader(folder / "coordinator" / LEDGER_FILE) as ledger:
         rows = ledger.query("SELECT detail FROM outcomes WHERE cycle = ?", cycle)
-        state = unpack(ledger.query("SELECT data FROM state")[0][0], CoordinatorState)
-    if not rows or state.position.cycle != cycle:
-        sys.exit(f"error: the cycle was not long enough:\n{(folder / 'coordinator.log').read_text()}")
+    if not rows:
+        sys.exit(f"error: the cycle has no outcome:\n{(folder / 'coordinator.log').read_text()}")
     outcome, grid = unpack(rows[0][0], Outcome), founding.manifest.rules.grid
     demand = total(map(sample_curve, founding.devices), Side.DEMAND, grid.points)
     index = plain_clearing(grid, [demand], sample_terms(setup.devices)).index
@@ -152,7 +155,7 @@ def _judge(
         right_prices=sum(each.awards[cycle, grid.price(index), True] for each in heard),
         sum_is_exact=outcome.curves.get(Side.DEMAND) == list(demand.units),
         faults=sum((each.faults for each in heard), warnings),
-        phases={name: at - state.opening.sent / 1000 if at else float("nan") for name, at in ended.items()},
+        phases={name: at - opened if at else float("nan") for name, at in ended.items()},
         cpu_seconds=cpu,
         peak_megabytes=memory,
     )
@@ -192,6 +195,13 @@ def _generator(
     finally:
         process.kill()
         process.join()
+
+
+def _opened_at(path: Path) -> float:
+    """When the coordinator opened its current cycle, or 0."""
+    with LedgerReader(path) as ledger:
+        rows = ledger.query("SELECT data FROM state")
+    return unpack(rows[0][0], CoordinatorState).opening.sent / 1000 if rows else 0
 
 
 def _log_lines(path: Path) -> list[dict[str, Any]]:

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from decimal import Decimal
+from itertools import islice
 from multiprocessing.connection import Connection as Pipe
 
 from tes_mqtt.protocol.device import Device
@@ -15,7 +16,7 @@ from tes_mqtt.runtime.mqtt import Connection
 from tes_mqtt.runtime.network import Network
 from tes_mqtt.simulation.bench.sample import sample_curve
 from tes_mqtt.simulation.fleet import FleetPlan
-from tes_mqtt.simulation.host import addressee
+from tes_mqtt.simulation.host import GROUP, addressee
 
 _DIALLED_AT_ONCE = 50
 _CONNECT_SECONDS = 60
@@ -54,8 +55,10 @@ class Line:
         """Lazy, so that bids are made as fast as the broker takes them and the lines take turns."""
         for message in messages:
             name = addressee(message.topic, self._manifest)
-            for device in [self._devices[name]] if name else self._devices.values():
-                yield from self._apply(device, device.receive(message, clock.now()))
+            receivers = iter([self._devices[name]] if name else self._devices.values())
+            while group := list(islice(receivers, GROUP)):
+                answers = [(device, device.receive(message, clock.now())) for device in group]
+                yield from [bid for device, effects in answers for bid in self._apply(device, effects)]
 
     def _apply(self, device: Device, effects: Iterable[Effect]) -> Iterator[Publish]:
         heard = self._heard

@@ -6,6 +6,7 @@ from itertools import pairwise
 
 from benchmarks.live_cycle import Result, Setup, run_cycle
 from benchmarks.tables import heading, markdown, verdict
+from tes_mqtt.cli.terminal import interrupt_on_termination
 from tes_mqtt.errors import UserError
 
 MAX_AGGREGATOR_MEGABYTES = 400
@@ -53,8 +54,9 @@ def main() -> None:
         "--key-bits", type=int, choices=[2048, 3072], default=2048, help="of the Paillier key"
     )
     parser.add_argument("--cycle-seconds", type=int, default=300, help="each run waits for a cycle to start")
-    parser.add_argument("--gate-seconds", type=int, help="None is 70%% of the cycle")
+    parser.add_argument("--gate-seconds", type=int, default=0, help="0 is 70%% of the cycle")
     flags = parser.parse_args()
+    interrupt_on_termination()
     if min(flags.devices) < 5 or flags.per_connection < 1 or flags.cycle_seconds < 2:
         parser.error("a run needs 5 devices, 1 device a connection and 2 seconds, at least")
     gate = flags.gate_seconds or flags.cycle_seconds * 7 // 10

@@ -24,7 +24,7 @@ from tes_mqtt.protocol.manifest import Manifest
 from tes_mqtt.protocol.stamp import COORDINATOR, Kind, kind_of_topic
 
 # Roles take each step in groups, so that the code stays in the processor's cache and a broker wakes less.
-_GROUP = 16
+GROUP = 16
 
 
 @dataclass
@@ -79,7 +79,7 @@ class Host:
         for message in messages:
             name = addressee(message.topic, self._manifest)
             receivers = iter([self.roles[name]] if name in self.roles else self.roles.values())
-            while group := list(islice(receivers, _GROUP)):
+            while group := list(islice(receivers, GROUP)):
                 self._act([(role, role.receive(message, self._now)) for role in group])
 
     def happenings(self) -> Happenings:
