@@ -60,8 +60,13 @@ services:
     command: [-c, mosquitto.conf]
     restart: unless-stopped
     networks: [market]
-    # Not at /mosquitto/config, where Docker would fill the new volume with the image's own files.
-    volumes: ["broker:/market/broker:ro"]
+    volumes:
+      - type: volume
+        source: broker
+        target: /market/broker
+        read_only: true
+        # Or Docker gives the still empty volume to root, who owns the working folder that it made.
+        volume: { nocopy: true }
     # The image declares these as volumes. Nothing is written to them.
     tmpfs: [/mosquitto/data, /mosquitto/log]
     depends_on:

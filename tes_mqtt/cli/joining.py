@@ -1,7 +1,6 @@
 """The folder of a device that is about to ask to join."""
 
 import secrets
-import shlex
 import shutil
 import zlib
 from pathlib import Path
@@ -18,11 +17,12 @@ from tes_mqtt.protocol.encoding import is_id
 from tes_mqtt.protocol.keyring import Keyring
 from tes_mqtt.protocol.manifest import Manifest
 from tes_mqtt.protocol.stamp import REGISTRAR
+from tes_mqtt.runtime.admin.findings import quoted
 from tes_mqtt.runtime.admin.holder import read_holder
 from tes_mqtt.runtime.admin.invitation import INVITATION_FILE, read_invitation
 from tes_mqtt.runtime.admin.registrar import check_newcomer, short_digest
 from tes_mqtt.runtime.admin.request import REQUEST_FILE, Join, write_request
-from tes_mqtt.runtime.admin.rotation import folders_beside
+from tes_mqtt.runtime.admin.rotation import folders_beside, registrar_beside
 from tes_mqtt.runtime.folder import create_folder
 from tes_mqtt.runtime.settings import ID_RULE, Name, ParticipantSettings
 
@@ -81,9 +81,13 @@ def create_device(path: Path, plan: JoinPlan) -> str:
             entry.rename(path / entry.name)
     finally:
         shutil.rmtree(draft, ignore_errors=True)
+    if registrar := registrar_beside(read_holder(path)):
+        then = f"Next: tes-mqtt enroll {quoted(registrar)} {quoted(path)}"
+    else:
+        then = take_to_registrar(path / REQUEST_FILE)
     return (
-        f"Made {name} in {shlex.quote(str(path))}, on the {side} side of {manifest.market}, "
-        f"with {aggregator}; key {short_digest(key.public)}.\n{take_to_registrar(path / REQUEST_FILE)}"
+        f"Made {name} in {quoted(path)}, on the {side} side of {manifest.market}, "
+        f"with {aggregator}; key {short_digest(key.public)}.\n{then}"
     )
 
 

@@ -1,6 +1,5 @@
 """What `enroll`, `revoke` and `rotate` do, and what they tell the operator."""
 
-import shlex
 from collections import defaultdict
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -11,6 +10,7 @@ from tes_mqtt.runtime.admin import rotation
 from tes_mqtt.runtime.admin.broker_folder import BROKER_FILE
 from tes_mqtt.runtime.admin.certificates import CA_FILE
 from tes_mqtt.runtime.admin.delivery import Delivery
+from tes_mqtt.runtime.admin.findings import quoted
 from tes_mqtt.runtime.admin.holder import Holder, in_turn, is_holder, read_holder
 from tes_mqtt.runtime.admin.identities import CLIENT_FILE
 from tes_mqtt.runtime.admin.registrar import Registrar
@@ -80,7 +80,7 @@ def prune(paths: list[Path]) -> list[str]:
 
 def take_to_registrar(request: Path) -> str:
     return (
-        f"Copy {shlex.quote(str(request))}, which holds no secret, to the registrar's host, and there run:\n"
+        f"Copy {quoted(request)}, which holds no secret, to the registrar's host, and there run:\n"
         f"  tes-mqtt enroll REGISTRAR {REQUEST_FILE}"
     )
 

@@ -7,6 +7,7 @@ from tests.needs import missing
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(900)
 def test_a_device_on_64_bit_arm_bids_in_a_cycle_that_clears(mosquitto, tmp_path):
     python = os.environ.get("TES_MQTT_ARM_PYTHON") or missing("no ARM Python; run this under .ci/with-arm")
     assert succeed(python, "-c", "import platform; print(platform.machine())") == "aarch64\n"
@@ -23,7 +24,7 @@ def test_a_device_on_64_bit_arm_bids_in_a_cycle_that_clears(mosquitto, tmp_path)
             statement = rows(tes_mqtt("export", emulated, "--verify")) if full else []
             return [(line, full[line["cycle"]]) for line in statement if line["cycle"] in full]
 
-        line, outcome = wait_for(cycles_that_it_heard_end, "a cycle with the ARM device's bid", 240)[0]
+        line, outcome = wait_for(cycles_that_it_heard_end, "a cycle with the ARM device's bid", 600)[0]
 
     assert (outcome.status, line["price"]) == ("cleared", outcome.price)
     assert float(line["quantity_kw"]) > 0

@@ -28,8 +28,8 @@ class Register(BaseModel):
     serials: dict[str, list[_Serial]] = {}  # Of each holder's current certificates.
     revoked_serials: dict[_Serial, datetime] = {}
     revoked_names: list[str] = []
-    revoked_keys: list[str] = []  # Fingerprints.
-    granted_requests: list[str] = []  # Fingerprints. Granting a renewal twice would revoke its result.
+    revoked_keys: set[str] = set()  # Fingerprints.
+    granted_requests: set[str] = set()  # Fingerprints. Granting a renewal twice would revoke its result.
 
     @classmethod
     def read(cls, folder: Path) -> Self:

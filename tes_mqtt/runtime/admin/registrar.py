@@ -76,7 +76,7 @@ class Registrar:
             raise UserError(
                 f"{name!r} is {'already revoked' if name in self.register.revoked_names else 'not enrolled'}"
             )
-        self.register.revoked_keys.append(_key_digest(self._members.pop(name).key))
+        self.register.revoked_keys.add(_key_digest(self._members.pop(name).key))
         self.register.revoked_names.append(name)
         self.register.replace_certificates(name, [])
         return f"Revoked {name}."
@@ -133,7 +133,7 @@ class Registrar:
         if request.digest in self.register.granted_requests:
             raise UserError("it was granted before; make a new one with `tes-mqtt rotate --certificates`")
         self._certify(self.authority, request.name, wish.certificates)
-        self.register.granted_requests.append(request.digest)
+        self.register.granted_requests.add(request.digest)
         return f"Issued new certificates for {request.name}."
 
     def _rekey(self, request: Request, wish: Rekey) -> str:
@@ -149,7 +149,7 @@ class Registrar:
         else:
             raise UserError(f"these are not keys that {name} can have")
         self._claim(keys.signing.key, name)
-        self.register.revoked_keys.append(_key_digest(request.signer))
+        self.register.revoked_keys.add(_key_digest(request.signer))
         return f"Took new keys for {name} into manifest {self.manifest.version + 1}."
 
     def _authenticate(self, request: Request) -> None:
