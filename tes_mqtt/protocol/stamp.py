@@ -60,6 +60,11 @@ def kind_of_topic(name: str) -> Kind | None:
     return _KINDS_ON_TOPICS.get(levels[position]) if position < len(levels) else None
 
 
+def is_retained_topic(name: str) -> bool:
+    """Whatever a broker has stored on the others is stale, and a device could store any amount."""
+    return kind_of_topic(name) in (Kind.MANIFEST, Kind.OPEN, Kind.PRICE, Kind.PRESENCE)
+
+
 class Stamp(NamedTuple):
     market: str
     manifest: int

@@ -14,10 +14,11 @@ from functools import lru_cache, partial
 from typing import Any
 
 import paho.mqtt.client as paho
-from paho.mqtt.enums import CallbackAPIVersion
+from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode
 from paho.mqtt.packettypes import PacketTypes
-from paho.mqtt.properties import Properties
+from paho.mqtt.properties import Properties, VariableByteIntegers
 from paho.mqtt.reasoncodes import ReasonCode
+from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from tes_mqtt.errors import UserError
 from tes_mqtt.protocol.effects import Message, Publish
@@ -28,10 +29,26 @@ _CONNECT_SECONDS = 10
 _WINDOW = 100  # Unacknowledged publishes, unless the broker allows fewer.
 BATCH = 64  # Messages read before anything else gets a turn.
 _TOPICS_PER_SUBSCRIBE = 200
+_FRESH_ONLY = SubscribeOptions(qos=1, retainHandling=SubscribeOptions.RETAIN_DO_NOT_SEND)
 
 
 def _ignore(*_: object) -> None:
     pass
+
+
+class _Mqtt5Client(paho.Client):
+    """Drops a message's properties unread.
+
+    Brokers pass on properties that paho takes for a broken stream, so one retained message could
+    disconnect a subscriber at every attempt. Nothing here needs them.
+    """
+
+    def _handle_publish(self) -> MQTTErrorCode:
+        packet, has_identifier = self._in_packet["packet"], self._in_packet["command"] & 0x06
+        start = 2 + int.from_bytes(packet[:2]) + (2 if has_identifier else 0)
+        length, width = VariableByteIntegers.decode(packet[start : start + 4])  # type: ignore[no-untyped-call]
+        packet[start : start + width + length] = b"\0"
+        return super()._handle_publish()
 
 
 class Connection:
@@ -48,6 +65,7 @@ class Connection:
         on_connected: Callable[[], None] = _ignore,
         on_lost: Callable[[str], None] = _ignore,
         on_denied: Callable[[str, str], None] = _ignore,
+        wants_retained: Callable[[str], bool] = lambda _: True,
         max_retry_seconds: float = 30,
         max_packet_bytes: int = 1 << 20,
         keepalive_seconds: int = 60,
@@ -58,7 +76,9 @@ class Connection:
         self.endpoint = endpoint
         self._network = network
         self._client_id = client_id
-        self._subscriptions = subscriptions
+        self._subscriptions: list[tuple[str, Any]] = [
+            (name, 1 if wants_retained(name) else _FRESH_ONLY) for name in subscriptions
+        ]
         self._on_messages, self._on_connected = on_messages, on_connected
         self._on_lost, self._on_denied = on_lost, on_denied
         self._max_retry_seconds = max_retry_seconds
@@ -122,8 +142,8 @@ class Connection:
     def _dial(self) -> None:
         """Runs in the background, since name look-up and the TLS handshake block."""
         endpoint = self.endpoint
-        protocol = paho.MQTTv5 if self._mqtt5 else paho.MQTTv311
-        client = paho.Client(
+        make, protocol = (_Mqtt5Client, paho.MQTTv5) if self._mqtt5 else (paho.Client, paho.MQTTv311)
+        client = make(
             CallbackAPIVersion.VERSION2, self._client_id, protocol=protocol, reconnect_on_failure=False
         )
         client.connect_timeout = _CONNECT_SECONDS
@@ -209,7 +229,7 @@ class Connection:
         starts = range(0, len(self._subscriptions), _TOPICS_PER_SUBSCRIBE)
         self._subscribing = len(starts)
         for at in starts:
-            client.subscribe([(name, 1) for name in self._subscriptions[at : at + _TOPICS_PER_SUBSCRIBE]])
+            client.subscribe(self._subscriptions[at : at + _TOPICS_PER_SUBSCRIBE])
         self._check_ready()
 
     def _subscribed(self, client: paho.Client, _: Any, __: int, codes: list[ReasonCode], ___: Any) -> None:

@@ -22,7 +22,7 @@ from tes_mqtt.protocol.effects import (
 from tes_mqtt.protocol.presence import IdentityInUse, PresenceCheck
 from tes_mqtt.protocol.records import Position
 from tes_mqtt.protocol.refusals import Rejected
-from tes_mqtt.protocol.stamp import Kind
+from tes_mqtt.protocol.stamp import Kind, is_retained_topic
 from tes_mqtt.runtime import clock
 from tes_mqtt.runtime.endpoint import Endpoint
 from tes_mqtt.runtime.folder import LEDGER_FILE, Folder
@@ -99,6 +99,7 @@ class Participant(ABC, Generic[R]):
             on_connected=self._connected,
             on_lost=partial(self.monitor.connection_lost, url),
             on_denied=lambda topic, why: self._alarm(AlarmCode.PUBLISH_DENIED, f"{topic}: {why}"),
+            wants_retained=is_retained_topic,
             max_retry_seconds=min(30, manifest.rules.cycle_ms / 3000),
             max_packet_bytes=largest + (1 << 20),  # Room to see, and count, what is somewhat too big.
         )

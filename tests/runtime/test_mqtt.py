@@ -1,13 +1,16 @@
 import socket
+import subprocess
 
 import pytest
 
 from tes_mqtt.errors import UserError
 from tes_mqtt.protocol.effects import Publish
+from tes_mqtt.protocol.stamp import is_retained_topic
 from tes_mqtt.runtime.embedded_broker import embedded_broker
 from tes_mqtt.runtime.endpoint import Endpoint
 from tes_mqtt.runtime.mqtt import Connection
 from tes_mqtt.runtime.network import Network
+from tests.needs import program
 
 
 @pytest.fixture
@@ -43,6 +46,38 @@ def test_it_subscribes_again_after_a_restart_and_sends_no_backlog(network, mosqu
     connection.publish([Publish("t", b"fresh")])
     assert network.run_until(lambda: received, 20)
     assert [message.payload for message in received] == [b"fresh"]
+
+
+@pytest.mark.parametrize("qos", ["0", "1"])
+@pytest.mark.parametrize(
+    "option",
+    [
+        ["user-property", "key", "\ufeff"],
+        ["user-property", "key", "long" * 100],
+        ["payload-format-indicator", "2"],
+        ["content-type", "\ufeff"],
+    ],
+    ids=["byte-order mark", "long", "unknown format", "content type"],
+)
+def test_no_property_of_a_stored_message_costs_the_connection(network, mosquitto, option, qos):
+    publish = [program("mosquitto_pub"), "-h", "127.0.0.1", "-p", str(mosquitto.port), "-V", "5", "-q", qos]
+    subprocess.run([*publish, "-r", "-t", "t", "-m", "body", "-D", "publish", *option], check=True)
+    received, lost = [], []
+    Connection(network, mosquitto.endpoint, "a", ["t"], received.extend, on_lost=lost.append)
+    assert network.run_until(lambda: received or lost, 20)
+    assert ([message.payload for message in received], lost) == ([b"body"], [])
+
+
+def test_stored_bids_are_not_delivered_but_a_stored_open_is(network, mosquitto):
+    sender, received = connected(network, mosquitto.endpoint, "sender", [], []), []
+    topics = ["tes/m/cycle/1/bid/a/d/0", "tes/m/open"]
+    sender.publish(Publish(name, b"old", retain=True) for name in topics)
+    assert network.run_until(lambda: sender.is_idle, 20)
+    filters = ["tes/m/cycle/+/bid/a/+/+", "tes/m/open"]
+    connected(network, mosquitto.endpoint, "a", filters, received, wants_retained=is_retained_topic)
+    sender.publish([Publish(topics[0], b"new")])
+    assert network.run_until(lambda: any(message.payload == b"new" for message in received), 20)
+    assert [(each.topic, each.payload) for each in received] == [(topics[1], b"old"), (topics[0], b"new")]
 
 
 def test_a_fleet_retries_at_different_times(network, mosquitto, monkeypatch):
