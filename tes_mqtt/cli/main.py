@@ -3,12 +3,10 @@
 import os
 import sys
 from importlib import import_module
-from pkgutil import iter_modules
 from typing import Annotated
 
 import typer
 
-from tes_mqtt.cli import commands
 from tes_mqtt.cli.options import example
 from tes_mqtt.errors import UserError
 
@@ -22,8 +20,14 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 
-for module in iter_modules(commands.__path__):
-    app.add_typer(import_module(f"{commands.__name__}.{module.name}").app)
+# In the order in which a newcomer meets them.
+_COMMANDS = (
+    *("simulate", "clear", "reproduce"),
+    *("init", "broker", "run", "watch", "doctor", "export"),
+    *("keygen", "enroll", "revoke", "rotate", "bench"),
+)
+for _name in _COMMANDS:
+    app.add_typer(import_module(f"tes_mqtt.cli.commands.{_name}").app)
 
 
 def _show_version(wanted: bool) -> None:
