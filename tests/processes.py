@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 import tomllib
+from contextlib import contextmanager
 
 import tomli_w
 
@@ -23,16 +24,47 @@ def tes(*arguments, status=0, **options):
     return done
 
 
+def succeed(*command, **options):
+    """Any program's output."""
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@contextmanager
+def running(*arguments, program=COMMAND, **options):
+    with subprocess.Popen([*program, *map(str, arguments)], **options) as process:
+        try:
+            yield process
+        finally:
+            process.terminate()
+            try:
+                process.wait(30)
+            finally:
+                process.kill()
+
+
 def table(text):
     return list(csv.DictReader(text.splitlines()))
 
 
-def wait_for(condition, what, timeout=90):
+def wait_for(condition, what, timeout=120):
+    """Returns the condition's first true value."""
     deadline = time.monotonic() + timeout
     while not (value := condition()):
         assert time.monotonic() < deadline, f"gave up waiting for {what}"
-        time.sleep(0.05)
+        time.sleep(0.1)
     return value
+
+
+def outcomes(market):
+    with LedgerReader(market / "coordinator/ledger.sqlite") as ledger:
+        return list(ledger.outcomes())
+
+
+def cycles_with(market, bids, after=0):
+    """The cycles that found a price with just that many bids."""
+    return [row for row in outcomes(market) if row.cycle > after and row.price and row.bids == bids]
 
 
 def edit_settings(folder, **changes):
@@ -76,8 +108,7 @@ class Lab:
         return self._log_path(name).read_text()
 
     def outcomes(self):
-        with LedgerReader(self.folder / "coordinator/ledger.sqlite") as ledger:
-            return list(ledger.outcomes())
+        return outcomes(self.folder)
 
     def wait_for_cycles(self, count=1, bids=None, timeout=90):
         """Until that many more cycles in a row have a price and count `bids`: by default everyone's."""

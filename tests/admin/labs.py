@@ -4,8 +4,6 @@ import dataclasses
 import os
 import signal
 import subprocess
-import sys
-import time
 import tomllib
 
 import tomli_w
@@ -21,6 +19,7 @@ from tes_mqtt.runtime.ledger_reader import LedgerReader
 from tes_mqtt.runtime.mqtt import Connection
 from tes_mqtt.runtime.network import Network
 from tests.needs import program
+from tests.processes import COMMAND, wait_for
 
 # For tests in which no cycle may be lost: ample time, and a grid that fits one ciphertext.
 ROOMY = ("--cycle-seconds", 5, "--gate-seconds", 3, "--price-step", "0.05")
@@ -32,14 +31,6 @@ def cli(*arguments, status=0):
     result = CliRunner().invoke(app, [str(each) for each in arguments], catch_exceptions=False)
     assert result.exit_code == status, result.output
     return result.output
-
-
-def wait_for(condition, what):
-    deadline = time.monotonic() + PATIENCE
-    while not (result := condition()):
-        assert time.monotonic() < deadline, f"gave up waiting for {what}"
-        time.sleep(0.05)
-    return result
 
 
 def edit_settings(folder, change):
@@ -101,7 +92,7 @@ class Lab:
         broker.wait_for_log("Reloading config", reloads + 1)
 
     def run(self, *places):
-        return self._start([sys.executable, "-m", "tes_mqtt", "run", *(self.path / each for each in places)])
+        return self._start([*COMMAND, "run", *(self.path / each for each in places)])
 
     def outcomes(self):
         try:

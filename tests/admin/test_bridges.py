@@ -4,7 +4,8 @@ import pytest
 
 from tes_mqtt.runtime.folder import LEDGER_FILE
 from tes_mqtt.runtime.ledger_reader import LedgerReader
-from tests.admin.labs import ROOMY, cli, wait_for
+from tests.admin.labs import ROOMY, cli
+from tests.processes import wait_for
 
 PLACES = ("broker", "brokers/leaf-1", "brokers/leaf-2")
 SIZE = ("--devices", 6, "--suppliers", 4, "--min-bidders", 2, "--price-step", "0.05")

@@ -6,7 +6,7 @@ import pytest
 
 from tes_mqtt.testing.mosquitto import URL_INSIDE, MosquittoContainer
 from tests.containers.clients import Client
-from tests.devices.processes import tes_mqtt, wait_for
+from tests.processes import tes, wait_for
 
 pytestmark = pytest.mark.slow
 
@@ -17,7 +17,7 @@ SUM = "tes/m/cycle/1/sum/aggregator/0"
 @pytest.fixture(scope="module")
 def lab(host, tmp_path_factory):
     folder = tmp_path_factory.mktemp("lab")
-    tes_mqtt("init", folder, "--market=m", "--key-bits=2048", "--broker", URL_INSIDE, "--broker-name", host)
+    tes("init", folder, "--market=m", "--key-bits=2048", "--broker", URL_INSIDE, "--broker-name", host)
     with MosquittoContainer(folder / "broker", host) as broker:
         url = broker.url
         yield SimpleNamespace(
@@ -33,7 +33,7 @@ def test_a_client_without_a_certificate_is_refused(lab):
 
 
 def test_a_certificate_of_another_market_is_refused(lab, tmp_path):
-    tes_mqtt("init", tmp_path, "--market=m", "--key-bits=2048", "--broker", URL_INSIDE)
+    tes("init", tmp_path, "--market=m", "--key-bits=2048", "--broker", URL_INSIDE)
     stranger = Client(lab.url, tmp_path / "devices/house-1", ca=lab.folder / "broker/tls/ca.pem")
     with pytest.raises(PermissionError), stranger:
         pass

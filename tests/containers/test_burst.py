@@ -15,7 +15,7 @@ from tes_mqtt.simulation.host import Host
 from tes_mqtt.simulation.station import Station
 from tes_mqtt.testing.mosquitto import URL_INSIDE, MosquittoContainer
 from tests.containers.clients import Client
-from tests.devices.processes import tes_mqtt, wait_for
+from tests.processes import tes, wait_for
 
 BIDS = 5000
 NOW = 1_000_000 * 300_000  # A cycle's start. The clock stands still, so no machine is too slow for the gate.
@@ -26,7 +26,7 @@ NOW = 1_000_000 * 300_000  # A cycle's start. The clock stands still, so no mach
 def test_a_burst_of_5000_bids_loses_none(host, tmp_path):
     """The worst case: each device has sent its bid, as itself, before the aggregator reads the first."""
     flags = [f"--devices={BIDS}", "--key-bits=2048", "--price-step=0.1", "--broker", URL_INSIDE]
-    tes_mqtt("init", tmp_path, *flags, "--broker-name", host)
+    tes("init", tmp_path, *flags, "--broker-name", host)
     with MosquittoContainer(tmp_path / "broker", host) as broker, Network() as network:
         url = broker.url
         coordinator, aggregator = (

@@ -12,8 +12,8 @@ import pytest
 from docker.errors import APIError
 
 from tes_mqtt.runtime.embedded_broker import free_port
-from tests.devices.processes import rows, succeed, wait_for
 from tests.needs import REPOSITORY, missing
+from tests.processes import succeed, table, wait_for
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(900)]
 
@@ -56,7 +56,7 @@ class Project:
             return container.exec_run(command if kind == "CMD" else ["sh", "-c", *command]).exit_code == 0
 
     def cleared(self, bids="11"):
-        ledger = rows(self.shell("coordinator", "tes-mqtt export coordinator"))
+        ledger = table(self.shell("coordinator", "tes-mqtt export coordinator"))
         return [row for row in ledger if (row["status"], row["bids"]) == ("cleared", bids)]
 
     def up(self):

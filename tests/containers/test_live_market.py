@@ -11,8 +11,8 @@ import pytest
 from tes_mqtt import Bidder, Feeder, Market, Status
 from tes_mqtt.testing import LiveMarket, live_market  # noqa: F401
 from tests.containers.clients import Client
-from tests.devices.processes import rows, succeed, tes_mqtt, wait_for
 from tests.needs import REPOSITORY
+from tests.processes import succeed, table, tes, wait_for
 
 pytestmark = pytest.mark.slow
 
@@ -61,7 +61,7 @@ def test_an_auction_over_tls_ends_as_it_does_in_memory():
         assert first.allocations == {"heat pump": 4, "pool": 0, "solar": 3, "diesel": 1}
         pump.limit = bidders["customers"]["pool"].limit = Decimal("0.01")
         assert market.run_cycle().status is Status.NO_TRADE
-        statement = rows(tes_mqtt("export", market.folder / "devices/house-1", "--verify"))
+        statement = table(tes("export", market.folder / "devices/house-1", "--verify").stdout)
     assert "0.20" in [line["price"] for line in statement]
     assert pump.calls == ["start", "bid", Decimal("0.20"), "bid", None, "close"]
     assert len(pump.threads - {threading.current_thread()}) == 1

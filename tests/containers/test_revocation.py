@@ -2,23 +2,23 @@ import pytest
 
 from tes_mqtt.testing.mosquitto import FOLDER_INSIDE, URL_INSIDE, MosquittoContainer
 from tests.containers.clients import Client
-from tests.devices.processes import cycles_with, outcomes, rows, running, tes_mqtt, wait_for
+from tests.processes import cycles_with, outcomes, running, table, tes, wait_for
 
 
 @pytest.mark.slow
 def test_a_revoked_device_no_longer_counts_and_is_then_shut_out(host, tmp_path):
     flags = ["--devices=6", "--cycle-seconds=3", "--gate-seconds=2", "--key-bits=2048"]
-    tes_mqtt("init", tmp_path, *flags, "--broker", URL_INSIDE, "--broker-name", host)
+    tes("init", tmp_path, *flags, "--broker", URL_INSIDE, "--broker-name", host)
     with (
         MosquittoContainer(tmp_path / "broker", host) as broker,
         running("run", tmp_path, "--broker", broker.url),
     ):
         wait_for(lambda: cycles_with(tmp_path, bids=6), "a cycle with every bid")
-        tes_mqtt("revoke", tmp_path / "registrar", "house-3")
+        tes("revoke", tmp_path / "registrar", "house-3")
 
         # The broker knows nothing yet: the device still bids, and the aggregator turns it away.
         def sums_that_refused_it():
-            sums = rows(tes_mqtt("export", tmp_path / "aggregator"))
+            sums = table(tes("export", tmp_path / "aggregator").stdout)
             return [row for row in sums if int(row["refused_unknown_sender"])]
 
         revoked_in = int(wait_for(sums_that_refused_it, "its bid to be refused")[0]["cycle"])

@@ -7,8 +7,8 @@ import tomllib
 
 import pytest
 
-from tests.devices.processes import rows, succeed, wait_for
 from tests.needs import REPOSITORY, missing, program
+from tests.processes import succeed, table, wait_for
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(900)]
 
@@ -111,7 +111,7 @@ def test_a_32_bit_system_is_refused_before_anything_is_installed(machine):
 
 def test_the_installed_device_bids(pi):
     def cycles_with_every_bid():
-        return [row for row in rows(pi.run("tes-mqtt export /root/lab/coordinator")) if row["bids"] == "5"]
+        return [row for row in table(pi.run("tes-mqtt export /root/lab/coordinator")) if row["bids"] == "5"]
 
     assert wait_for(cycles_with_every_bid, "the device's bid")[0]["price"]
     assert pi.unit("UnitFileState") == "enabled"

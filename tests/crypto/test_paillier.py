@@ -58,7 +58,11 @@ def test_the_table_computes_exactly_h_to_the_exponent(uses, exponent, monkeypatc
     assert asked == [256]
 
 
-@pytest.mark.parametrize("value", [0, N, int(KEY.p), int(KEY.q) * 5, N * N, N * N + 1, -1])
+@pytest.mark.parametrize(
+    "value",
+    [0, N, int(KEY.p), int(KEY.q) * 5, N * N, N * N + 1, -1],
+    ids=["0", "n", "p", "5q", "n^2", "n^2+1", "-1"],
+)
 def test_invalid_ciphertexts_are_refused(value):
     with pytest.raises(ValueError, match="coprime"):
         KEY.decrypt(value)
@@ -67,7 +71,7 @@ def test_invalid_ciphertexts_are_refused(value):
             PUBLIC.decode(PUBLIC.encode([value]), 1)
 
 
-@pytest.mark.parametrize("plaintext", [-1, N])
+@pytest.mark.parametrize("plaintext", [-1, N], ids=["-1", "n"])
 def test_a_plaintext_outside_the_key_is_refused(blinding, plaintext):
     with pytest.raises(ValueError, match="does not fit"):
         blinding(PUBLIC).encrypt(plaintext)

@@ -2,8 +2,8 @@ import os
 
 import pytest
 
-from tests.devices.processes import cycles_with, rows, running, succeed, tes_mqtt, wait_for
 from tests.needs import missing
+from tests.processes import cycles_with, running, succeed, table, tes, wait_for
 
 
 @pytest.mark.slow
@@ -13,7 +13,7 @@ def test_a_device_on_64_bit_arm_bids_in_a_cycle_that_clears(mosquitto, tmp_path)
     assert succeed(python, "-c", "import platform; print(platform.machine())") == "aarch64\n"
     lab = tmp_path / "lab"
     sizes = ["--devices=5", "--suppliers=5", "--cycle-seconds=4", "--gate-seconds=3"]
-    tes_mqtt("init", lab, *sizes, "--broker", mosquitto.url)
+    tes("init", lab, *sizes, "--broker", mosquitto.url)
     emulated = (lab / "devices/house-1").rename(tmp_path / "emulated")
 
     with running("run", lab), running("run", emulated, program=(python, "-m", "tes_mqtt")) as device:
@@ -21,7 +21,7 @@ def test_a_device_on_64_bit_arm_bids_in_a_cycle_that_clears(mosquitto, tmp_path)
         def cycles_that_it_heard_end():
             assert device.poll() is None
             full = {str(row.cycle): row for row in cycles_with(lab, bids=10)}
-            statement = rows(tes_mqtt("export", emulated, "--verify")) if full else []
+            statement = table(tes("export", emulated, "--verify").stdout) if full else []
             return [(line, full[line["cycle"]]) for line in statement if line["cycle"] in full]
 
         line, outcome = wait_for(cycles_that_it_heard_end, "a cycle with the ARM device's bid", 600)[0]

@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 
 from tes_mqtt.runtime.embedded_broker import free_port
-from tests.devices.processes import cycles_with, running, tes_mqtt, wait_for
 from tests.needs import missing, program
+from tests.processes import cycles_with, running, tes, wait_for
 
 MOST_BYTES = 80_000_000
 FOR_SERVERS = {
@@ -34,7 +34,7 @@ def test_a_device_stays_under_80_mb_and_loads_no_plotting_or_web_code(tmp_path):
     if sys.platform != "linux":
         missing("memory is read from Linux's /proc")
     lab, url = tmp_path / "lab", f"mqtts://127.0.0.1:{free_port()}"
-    tes_mqtt("init", lab, "--devices=5", "--key-bits=3072", "--cycle-seconds=2", "--broker", url)
+    tes("init", lab, "--devices=5", "--key-bits=3072", "--cycle-seconds=2", "--broker", url)
     folder = shutil.move(lab / "devices/house-1", tmp_path / "house")
 
     with (

@@ -2,8 +2,8 @@
 
 import re
 
-from tests.devices.processes import succeed
 from tests.needs import REPOSITORY, program
+from tests.processes import succeed
 
 UNIT = REPOSITORY / "devices/tes-mqtt.service"
 
