@@ -20,9 +20,9 @@ TES_MQTT = [sys.executable, "-m", "tes_mqtt"]
 
 
 @contextmanager
-def started(command: list[str], log: Path) -> Iterator[psutil.Popen]:
+def started(command: list[str], log: Path, folder: Path | None = None) -> Iterator[psutil.Popen]:
     with log.open("w") as output:
-        process = psutil.Popen(command, stdin=subprocess.DEVNULL, stdout=output, stderr=output)
+        process = psutil.Popen(command, stdin=subprocess.DEVNULL, stdout=output, stderr=output, cwd=folder)
     try:
         yield process
     finally:
@@ -31,11 +31,15 @@ def started(command: list[str], log: Path) -> Iterator[psutil.Popen]:
         process.wait()
 
 
-@contextmanager
-def mosquitto(folder: Path, queue: int) -> Iterator[tuple[Endpoint, psutil.Popen]]:
+def mosquitto_program() -> str:
     program = shutil.which("mosquitto", path=f"{os.environ.get('PATH', '')}:/usr/sbin:/usr/local/sbin")
     if program is None:
         sys.exit("error: this benchmark needs mosquitto")
+    return program
+
+
+@contextmanager
+def mosquitto(folder: Path, queue: int) -> Iterator[tuple[Endpoint, psutil.Popen]]:
     _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
     endpoint, config, log = (
@@ -47,7 +51,7 @@ def mosquitto(folder: Path, queue: int) -> Iterator[tuple[Endpoint, psutil.Popen
         f"listener {endpoint.port} {endpoint.host}\nallow_anonymous true\nset_tcp_nodelay true\n"
         f"max_queued_messages {queue}\nconnection_messages false\n"
     )
-    with started([program, "-c", str(config)], log) as process:
+    with started([mosquitto_program(), "-c", str(config)], log) as process:
         wait_for(lambda: _is_listening(endpoint), process, log)
         yield endpoint, process
 
