@@ -103,7 +103,9 @@ adopt_folder() {
     cp -RL -- "$1" "$device.new"
     chmod -R u+rwX,go= "$device.new"
     chown -R tes-mqtt: "$device.new"
+    sync
     mv "$device.new" "$device"
+    sync # The owner is about to delete the only other copy of the keys.
     systemctl --quiet enable tes-mqtt
     echo "Copied $1 to $device. Delete the original, which holds the same private keys."
 }

@@ -1,5 +1,6 @@
 """The folder of a device that is about to ask to join."""
 
+import os
 import secrets
 import shutil
 import zlib
@@ -21,7 +22,7 @@ from tes_mqtt.runtime.admin.findings import quoted
 from tes_mqtt.runtime.admin.holder import read_holder
 from tes_mqtt.runtime.admin.invitation import INVITATION_FILE, read_invitation
 from tes_mqtt.runtime.admin.registrar import check_newcomer, short_digest
-from tes_mqtt.runtime.admin.request import REQUEST_FILE, Join, write_request
+from tes_mqtt.runtime.admin.request import Join, write_request
 from tes_mqtt.runtime.admin.rotation import folders_beside, registrar_beside
 from tes_mqtt.runtime.folder import create_folder
 from tes_mqtt.runtime.settings import ID_RULE, Name, ParticipantSettings
@@ -76,15 +77,16 @@ def create_device(path: Path, plan: JoinPlan) -> str:
         invitation.write_access(draft, login.password)
         certificates = read_holder(draft).signing_requests() if invitation.access == "certificates" else []
         wish = Join(side=side, aggregator=aggregator, certificates=certificates)
-        write_request(draft, manifest.market, manifest.registrar, name, key, wish)
+        request = write_request(draft, manifest.market, manifest.registrar, name, key, wish)
         for entry in list(draft.iterdir()):
             entry.rename(path / entry.name)
     finally:
         shutil.rmtree(draft, ignore_errors=True)
+    os.sync()  # The key must outlast a power cut once its request is out.
     if registrar := registrar_beside(read_holder(path)):
         then = f"Next: tes-mqtt enroll {quoted(registrar)} {quoted(path)}"
     else:
-        then = take_to_registrar(path / REQUEST_FILE)
+        then = take_to_registrar(path / request.name)
     return (
         f"Made {name} in {quoted(path)}, on the {side} side of {manifest.market}, "
         f"with {aggregator}; key {short_digest(key.public)}.\n{then}"

@@ -1,5 +1,6 @@
 """The folders of a new lab market."""
 
+import os
 import secrets
 import shlex
 import shutil
@@ -76,7 +77,8 @@ def create_lab(folder: Path, plan: LabPlan) -> Manifest:
         log.warning(warning)
     sides = {f"house-{number}": Side.DEMAND for number in range(1, plan.devices + 1)}
     sides |= {f"supplier-{number}": Side.SUPPLY for number in range(1, plan.suppliers + 1)}
-    folder.mkdir(parents=True, exist_ok=True)
+    claim = folder / ".unfinished"
+    claim.mkdir(parents=True)  # Fails if another `init` has just begun here, whose files must stay.
     try:
         founding = found_market(
             plan.market,
@@ -92,6 +94,8 @@ def create_lab(folder: Path, plan: LabPlan) -> Manifest:
         for entry in folder.iterdir():  # It was empty, and half a market is of no use.
             shutil.rmtree(entry, ignore_errors=True)
         raise
+    claim.rmdir()
+    os.sync()  # Once for all the files, which is far quicker than for each.
     return founding.manifest
 
 

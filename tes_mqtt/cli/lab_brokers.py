@@ -2,7 +2,9 @@
 
 import os
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Annotated, Literal, NamedTuple
+
+from pydantic import Field
 
 from tes_mqtt.cli.options import PASSWORD_VARIABLE
 from tes_mqtt.errors import UserError
@@ -17,7 +19,7 @@ class BrokerFlags(Settings):
     broker: BrokerUrl = "mqtt://127.0.0.1:1883"
     broker_name: tuple[Host, ...] = ()
     broker_ca: Path | None = None
-    broker_user: str | None = None
+    broker_user: Annotated[str, Field(min_length=1, max_length=256)] | None = None
     broker_password_file: Path | None = None
     leaf_broker: tuple[BrokerUrl, ...] = ()
     leaf_prices: Literal["own", "all"] = "own"

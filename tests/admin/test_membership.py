@@ -6,8 +6,11 @@ import shlex
 import shutil
 import subprocess
 import sys
+from contextlib import suppress
+from pathlib import Path
 
 import pytest
+from cryptography import x509
 
 from tes_mqtt.cli.profile import bidder_settings
 from tes_mqtt.crypto.signatures import Algorithm, SigningKey
@@ -63,8 +66,11 @@ def follow(output, hosts):
         cli("enroll", hosts[name], "--accept", *shlex.split(source))
 
 
-def carry(folder, hosts):
-    return shutil.copy(folder / "request.cose", hosts["registrar"].parent)
+def carry(output, hosts):
+    """Takes a request to the registrar, and returns the command that the output says to run there."""
+    source, flags = re.search(r"Copy (.+), which holds no secret.*\n.*REGISTRAR \S+(.*)", output).groups()
+    request = shutil.copy(*shlex.split(source), hosts["registrar"].parent)
+    return ["enroll", hosts["registrar"], request, *flags.split()]
 
 
 @pytest.mark.parametrize("signature", ["ed25519", "paillier"])
@@ -86,22 +92,22 @@ def test_folders_on_other_hosts_need_only_what_is_said_and_no_secret_moves(make_
     lab = make_lab()
     hosts = scatter(lab, scratch)
     hosts["attic"] = scratch / "pi/home/attic"
-    cli(
+    made = cli(
         "keygen",
         hosts["attic"],
         "--invitation",
         shutil.copy(hosts["registrar"] / "invitation.toml", scratch),
     )
     assert "has yet to come" in cli("doctor", hosts["attic"], status=1)
-    follow(cli("enroll", hosts["registrar"], carry(hosts["attic"], hosts)), hosts)
+    with pytest.raises(UserError, match="no certificate yet"):
+        cli("rotate", hosts["attic"], "--certificates")
+    follow(cli(*carry(made, hosts)), hosts)
     assert "attic" in roster(hosts["aggregator"]).members
 
     for name in ("broker", "aggregator", "attic"):
-        assert "tes-mqtt enroll" in cli("rotate", hosts[name], "--certificates")
-        follow(cli("enroll", hosts["registrar"], carry(hosts[name], hosts)), hosts)
+        follow(cli(*carry(cli("rotate", hosts[name], "--certificates"), hosts)), hosts)
     for name in ("coordinator", "aggregator"):
-        cli("rotate", hosts[name])
-        follow(cli("enroll", hosts["registrar"], carry(hosts[name], hosts)), hosts)
+        follow(cli(*carry(cli("rotate", hosts[name]), hosts)), hosts)
     keys = Folder(hosts["coordinator"]).manifest().body
     assert keys.coordinator.signing.key == key_in(hosts["coordinator"]).public
     assert keys.aggregators["aggregator"].signing.key == key_in(hosts["aggregator"]).public
@@ -152,6 +158,7 @@ def test_enrolment_is_refused_whole(make_lab):
     for cause, name, key, wish in [
         ("already enrolled", "house-1", fresh, join),
         ("server's name", "coordinator", fresh, join),
+        ("at least 2,048 bits", "new", SigningKey.generate(Algorithm.PAILLIER, 512), join),
         ("belongs to house-1", "new", key_in(lab.device("house-1")), join),
         ("belongs to aggregator", "new", key_in(lab.path / "aggregator"), join),
         ("feeder market", "new", fresh, join.model_copy(update={"side": Side.SUPPLY})),
@@ -180,7 +187,7 @@ def test_only_its_holder_renews_a_name(make_lab):
     device, aggregator = key_in(lab.device("house-1")), key_in(lab.path / "aggregator")
     coordinator, new = key_in(lab.path / "coordinator"), aggregator_keyring(Algorithm.ED25519, 2048)
     keys, longer = new.newest_aggregator_keys(), coordinator_keyring(Algorithm.ED25519, 2050)
-    other = SigningKey.generate(Algorithm.ED25519, 0)
+    other, slower = SigningKey.generate(Algorithm.ED25519, 0), aggregator_keyring(Algorithm.PAILLIER, 512)
 
     def renewal(*names):
         return Renew(certificates=[signing_request(new_key(), name) for name in names])
@@ -192,6 +199,13 @@ def test_only_its_holder_renews_a_name(make_lab):
         ("valid certificate requests", "house-1", device, Renew(certificates=[b"", b""])),
         ("not signed with the key", "aggregator", device, rekey("test", "aggregator", keys, new.signing[0])),
         ("no proof", "aggregator", aggregator, rekey("test", "aggregator", keys, other)),
+        ("--new-key", "aggregator", aggregator, rekey("test", "aggregator", keys, new.signing[0])),
+        (
+            "keep signing with ed25519",
+            "aggregator",
+            aggregator,
+            rekey("test", "aggregator", slower.newest_aggregator_keys(), slower.signing[0]),
+        ),
         ("can have", "house-1", device, rekey("test", "house-1", keys, new.signing[0])),
         (
             "keep its 2,048 bits",
@@ -207,11 +221,10 @@ def test_a_request_is_granted_once(make_lab, scratch):
     lab = make_lab()
     hosts = scatter(lab, scratch)
     for flags in (["--certificates"], []):
-        cli("rotate", hosts["aggregator"], *flags)
-        request = carry(hosts["aggregator"], hosts)
-        cli("enroll", hosts["registrar"], request)
+        command = carry(cli("rotate", hosts["aggregator"], *flags), hosts)
+        cli(*command)
         with pytest.raises(UserError, match="granted before"):
-            cli("enroll", hosts["registrar"], request)
+            cli(*command)
     with pytest.raises(UserError, match="does not answer"):
         cli(
             "enroll",
@@ -219,6 +232,62 @@ def test_a_request_is_granted_once(make_lab, scratch):
             "--accept",
             hosts["registrar"] / "outbox/certificates/aggregator.pem",
         )
+
+
+def test_new_keys_and_new_certificates_can_wait_together(make_lab, scratch):
+    hosts = scatter(make_lab(), scratch)
+    rekeying = carry(cli("rotate", hosts["coordinator"]), hosts)
+    renewal = carry(cli("rotate", hosts["coordinator"], "--certificates"), hosts)
+    before = (hosts["coordinator"] / "tls/client.pem").read_bytes()
+    follow(cli(*rekeying, renewal[-1]), hosts)
+    assert (hosts["coordinator"] / "tls/client.pem").read_bytes() != before
+    keys = Folder(hosts["coordinator"]).manifest().body.coordinator
+    assert keys.signing.key == key_in(hosts["coordinator"]).public
+
+
+def test_certificates_that_a_later_request_replaces_are_not_installed(make_lab, scratch):
+    hosts = scatter(make_lab(), scratch)
+    first = cli(*carry(cli("rotate", hosts["aggregator"], "--certificates"), hosts))
+    second = carry(cli("rotate", hosts["aggregator"], "--certificates"), hosts)
+    with pytest.raises(UserError, match="newest request"):
+        follow(first, hosts)
+    follow(cli(*second), hosts)
+
+
+def revoked_serials(lab):
+    return len(x509.load_pem_x509_crl((lab.path / "broker/tls/crl.pem").read_bytes()))
+
+
+@pytest.mark.parametrize("cut_at", ["register.json", "roster.cose", "acl", "crl.pem"])
+def test_a_revocation_that_was_cut_short_is_finished_by_running_it_again(make_lab, monkeypatch, cut_at):
+    lab, replace = make_lab(), Path.replace
+
+    def interrupted(path, target):
+        replace(path, target)
+        if target.name == cut_at:
+            raise SystemExit(130)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "replace", interrupted)
+        cli("revoke", lab.registrar, "house-2", status=130)
+    assert revoked_serials(lab) == 0
+    with suppress(UserError):  # It may say that the device is already revoked.
+        cli("revoke", lab.registrar, "house-2")
+    assert revoked_serials(lab) == 2
+    assert "house-2" not in {
+        *roster(lab.path / "aggregator").members,
+        *roster(lab.path / "coordinator").members,
+    }
+    assert "user house-2\ntopic deny #" in (lab.path / "broker/acl").read_text()
+
+
+def test_a_labs_certificates_rotate_without_its_revoked_devices(make_lab):
+    lab = make_lab()
+    cli("revoke", lab.registrar, "house-3")
+    before = contents(lab.device("house-3"))
+    renewed = re.findall(r"new certificates for (\S+)\.", cli("rotate", lab.path, "--certificates"))
+    assert renewed == ["aggregator", "broker", "coordinator", *(f"house-{n}" for n in (1, 2, 4, 5, 6))]
+    assert contents(lab.device("house-3")) == before
 
 
 def test_a_revoked_key_never_returns(make_lab):
@@ -237,7 +306,7 @@ def test_rotation_keeps_the_keys_in_force_and_the_pending(make_lab):
     lab = make_lab(scheme="mqtt")
     first = key_in(lab.path / "aggregator").public
     for _ in range(2):
-        cli("rotate", lab.path / "aggregator")
+        assert "keys.json" in cli("rotate", lab.path / "aggregator").splitlines()[0]
     assert "no retired keys" in cli("rotate", lab.path / "aggregator", "--prune")
     assert [key.public == first for key in Folder(lab.path / "aggregator").keyring().signing] == [
         True,

@@ -18,11 +18,15 @@ def enroll(
     ],
     requests: Annotated[
         list[Path] | None,
-        typer.Argument(metavar="REQUEST...", help="Request files, or folders that have one."),
+        typer.Argument(metavar="REQUEST...", help="Request files, or new devices' folders."),
     ] = None,
     accept: Annotated[
         Path | None,
         typer.Option(metavar="FILE", help="Install the certificates that the registrar sent back."),
+    ] = None,
+    new_key: Annotated[
+        list[str] | None,
+        typer.Option(metavar="FINGERPRINT", help="To grant a server new keys: what its `rotate` printed."),
     ] = None,
 ) -> None:
     """Grant requests that `keygen` or `rotate` made.
@@ -36,7 +40,7 @@ def enroll(
     start_logging()
     if bool(requests) == bool(accept):
         raise UserError("give the registrar's folder and a request, or your own folder and --accept FILE")
-    print(
-        *(membership.accept(folder, accept) if accept else membership.enroll(folder, requests or [])),
-        sep="\n",
-    )
+    if accept:
+        print(*membership.accept(folder, accept), sep="\n")
+    else:
+        print(*membership.enroll(folder, requests or [], new_key or []), sep="\n")

@@ -10,10 +10,12 @@ from tes_mqtt.runtime.admin.certificates import CRL_FILE
 from tes_mqtt.runtime.admin.findings import quoted
 from tes_mqtt.runtime.admin.holder import Holder, holder_at
 from tes_mqtt.runtime.admin.invitation import Broker
-from tes_mqtt.runtime.admin.mosquitto import ACL_FILE, BRIDGE_CONFIG_FILE, broker_files
+from tes_mqtt.runtime.admin.mosquitto import ACL_FILE, BRIDGE_CONFIG_FILE, CONFIG_FILE, broker_files
 from tes_mqtt.runtime.admin.registrar import OUTBOX, Registrar
 from tes_mqtt.runtime.files import write_file
 from tes_mqtt.runtime.folder import MANIFEST_FILE, ROSTER_FILE
+
+_UNDER_WAY_FILE = "undelivered"  # In the registrar's folder, from before a commit until it is delivered.
 
 
 def server_place(manifest: Manifest, name: str) -> str:
@@ -22,7 +24,7 @@ def server_place(manifest: Manifest, name: str) -> str:
 
 
 class Delivery:
-    """Make it before the registrar commits, and `send` afterwards."""
+    """Make it before the registrar decides anything."""
 
     def __init__(self, registrar: Registrar) -> None:
         self.updated: list[Path] = []
@@ -32,23 +34,37 @@ class Delivery:
         self._manifest, self._roster = registrar.manifest, registrar.roster
         self._revoked_names = list(registrar.register.revoked_names)
         self._revoked_serials = len(registrar.register.revoked_serials)
+        self._under_way = registrar.path / _UNDER_WAY_FILE
 
-    def send(self, origins: Mapping[str, Path]) -> None:
+    def finish_earlier(self) -> bool:
+        """Sends everything again if an earlier change was cut short, and says whether one was."""
+        if not self._under_way.exists():
+            return False
+        self._send({}, everything=True)
+        return True
+
+    def commit_and_send(self, origins: Mapping[str, Path]) -> None:
         """`origins` are the folders in which the requests were found."""
+        write_file(self._under_way, b"")
+        self._registrar.commit()
+        self._send(origins, everything=False)
+
+    def _send(self, origins: Mapping[str, Path], *, everything: bool) -> None:
         registrar, manifest = self._registrar, self._registrar.manifest
         for name in registrar.issued:
             self._send_certificates(name, origins[name])
-        if manifest is not self._manifest:
+        if everything or manifest is not self._manifest:
             self._copy(registrar.path / MANIFEST_FILE, COORDINATOR, COORDINATOR, MANIFEST_FILE)
-        if registrar.roster is not self._roster:
+        if everything or registrar.roster is not self._roster:
             for name in (*manifest.body.aggregators, COORDINATOR):
                 self._copy(registrar.path / ROSTER_FILE, name, server_place(manifest, name), ROSTER_FILE)
         if registrar.invitation.access != "existing":
             revoked_more = len(registrar.register.revoked_serials) > self._revoked_serials
-            authority = registrar.authority if revoked_more else None
+            authority = registrar.authority if everything or revoked_more else None
             crl = registrar.register.revocation_list(authority) if authority else None
             for broker in registrar.invitation.brokers:
-                self._send_to_broker(broker, crl)
+                self._send_to_broker(broker, crl, everything=everything)
+        self._under_way.unlink()
 
     def _send_certificates(self, name: str, origin: Path) -> None:
         source = self._registrar.certificates_file(name)
@@ -64,18 +80,19 @@ class Delivery:
             f"tes-mqtt enroll FOLDER --accept {source.name}"
         )
 
-    def _send_to_broker(self, broker: Broker, crl: bytes | None) -> None:
+    def _send_to_broker(self, broker: Broker, crl: bytes | None, *, everything: bool) -> None:
         registrar, revoked = self._registrar, self._registrar.register.revoked_names
         before = broker_files(registrar.invitation, broker, self._manifest, self._roster, self._revoked_names)
         after = broker_files(registrar.invitation, broker, registrar.manifest, registrar.roster, revoked)
-        changed = {file: text.encode() for file, text in after.items() if text != before[file]}
+        del after[CONFIG_FILE]  # Its owner may have edited it.
+        changed = {file: text.encode() for file, text in after.items() if everything or text != before[file]}
         for file, data in (changed | ({CRL_FILE: crl} if crl else {})).items():
             source = registrar.path / OUTBOX / broker.place / file
             source.parent.mkdir(parents=True, exist_ok=True)
             write_file(source, data, private=file == ACL_FILE)
             self._copy(source, broker.name, broker.place, file)
         mosquitto = f"the Mosquitto at {broker.url}"
-        has_newcomer = not registrar.roster.members.keys() <= self._roster.members.keys()
+        has_newcomer = everything or not registrar.roster.members.keys() <= self._roster.members.keys()
         if BRIDGE_CONFIG_FILE in changed and has_newcomer:
             self.steps.append(f"Restart {mosquitto}, or its bridge will not fetch a new device's price.")
         elif crl or (ACL_FILE in changed and revoked != self._revoked_names):

@@ -21,7 +21,7 @@ from tes_mqtt.runtime.admin.holder import Holder, is_issued_by, manifest_in_forc
 from tes_mqtt.runtime.admin.identities import OBSERVER_FILE, TlsIdentity
 from tes_mqtt.runtime.admin.invitation import INVITATION_FILE, PASSWORD_FILE, read_invitation
 from tes_mqtt.runtime.admin.register import Register
-from tes_mqtt.runtime.admin.request import REQUEST_FILE
+from tes_mqtt.runtime.admin.request import REQUEST_FILES
 from tes_mqtt.runtime.admin.rotation import keys_named, registrar_beside, without_retired
 from tes_mqtt.runtime.folder import KEYS_FILE, LEDGER_FILE, MANIFEST_FILE, ROSTER_FILE, SETTINGS_FILE, Folder
 from tes_mqtt.runtime.ledger import Damaged, connect
@@ -203,9 +203,9 @@ def _check_identity(
     folder: Path, identity: TlsIdentity, authorities: list[x509.Certificate], renew: str
 ) -> Iterator[Finding]:
     path = folder / identity.file
-    if not path.exists() and (folder / REQUEST_FILE).exists():
+    if not path.exists() and (folder / (request := REQUEST_FILES["join"])).exists():
         raise UserError(
-            f"{path} has yet to come; have the registrar enroll {REQUEST_FILE}, then --accept its answer"
+            f"{path} has yet to come; have the registrar enroll {request}, then --accept its answer"
         )
     if not path.exists() and identity.file == OBSERVER_FILE:
         yield warning(f"{path} is missing, and `watch` and `doctor` need it; {renew}")

@@ -17,7 +17,7 @@ from tes_mqtt.runtime.admin import certificates
 from tes_mqtt.runtime.admin.broker_folder import BROKER_FILE, BrokerLabel
 from tes_mqtt.runtime.admin.identities import TlsIdentity, broker_identities, participant_identities
 from tes_mqtt.runtime.admin.invitation import broker_name
-from tes_mqtt.runtime.admin.request import REQUEST_FILE
+from tes_mqtt.runtime.admin.request import REQUEST_FILES
 from tes_mqtt.runtime.files import write_file
 from tes_mqtt.runtime.folder import LEDGER_FILE, SETTINGS_FILE, Folder
 from tes_mqtt.runtime.ledger_reader import LedgerReader
@@ -34,15 +34,12 @@ class Holder(NamedTuple):
     identities: list[TlsIdentity]
 
     def signing_requests(self) -> list[bytes]:
-        """A key that still waits is asked for again, so that the answer to either request will do."""
+        """The keys are always new: an answer to an earlier request may since have been revoked."""
         requests = []
         for identity in self.identities:
-            pending = self.path / (identity.file + _PENDING)
-            if not pending.exists():
-                write_file(pending, certificates.key_pem(certificates.new_key()), private=True)
-            requests.append(
-                certificates.signing_request(certificates.read_key(pending), identity.common_name)
-            )
+            key = certificates.new_key()
+            write_file(self.path / (identity.file + _PENDING), certificates.key_pem(key), private=True)
+            requests.append(certificates.signing_request(key, identity.common_name))
         return requests
 
     def awaits(self, issued: list[x509.Certificate]) -> bool:
@@ -51,7 +48,7 @@ class Holder(NamedTuple):
     def install(self, source: Path) -> None:
         issued = certificates.read_certificates(source)
         if not self.awaits(issued):
-            raise UserError(f"{source} does not answer a request that {self.path} is waiting on")
+            raise UserError(f"{source} does not answer the newest request that {self.path} made")
         authority = certificates.read_certificates(self.path / certificates.CA_FILE)[0]
         if not all(is_issued_by(each, authority) for each in issued):
             raise UserError(f"{source} was not issued by the authority of {self.market}")
@@ -59,7 +56,8 @@ class Holder(NamedTuple):
             certificates.write_identity(path, certificate, key)
         for identity in self.identities:
             (self.path / (identity.file + _PENDING)).unlink()
-        (self.path / REQUEST_FILE).unlink(missing_ok=True)
+        for purpose in ("join", "renew"):
+            (self.path / REQUEST_FILES[purpose]).unlink(missing_ok=True)
 
     def _pair(
         self, issued: list[x509.Certificate]

@@ -1,12 +1,13 @@
 """The registrar's decisions. They are made in memory, so that one refusal leaves everything as it was."""
 
+from collections.abc import Collection
 from pathlib import Path
 
 from cryptography import x509
 from cryptography.exceptions import UnsupportedAlgorithm
 
-from tes_mqtt.crypto.paillier import PublicKey
-from tes_mqtt.crypto.signatures import VerifyKey
+from tes_mqtt.crypto.paillier import SECURE_BITS, PublicKey
+from tes_mqtt.crypto.signatures import Algorithm, VerifyKey
 from tes_mqtt.errors import UserError
 from tes_mqtt.market.curves import Side
 from tes_mqtt.protocol.envelope import fingerprint
@@ -17,7 +18,7 @@ from tes_mqtt.protocol.stamp import COORDINATOR, REGISTRAR
 from tes_mqtt.runtime.admin.certificates import Authority, certificate_pem, requested_key
 from tes_mqtt.runtime.admin.identities import MAX_DEVICE_NAME, TlsIdentity, participant_identities
 from tes_mqtt.runtime.admin.invitation import INVITATION_FILE, Invitation, manifest_to_text, read_invitation
-from tes_mqtt.runtime.admin.register import Register
+from tes_mqtt.runtime.admin.register import REGISTER_FILE, Register
 from tes_mqtt.runtime.admin.request import Join, Rekey, Renew, Request
 from tes_mqtt.runtime.files import write_file
 from tes_mqtt.runtime.folder import KEYS_FILE, MANIFEST_FILE, ROSTER_FILE, Folder
@@ -57,7 +58,8 @@ class Registrar:
         self._owners |= {self._server_key(name): name for name in (COORDINATOR, *self._body.aggregators)}
         self._owners[self._key.public] = "the registrar"
 
-    def grant(self, request: Request) -> str:
+    def grant(self, request: Request, new_keys: Collection[str] = ()) -> str:
+        """`new_keys` are the fingerprints of the servers' keys that the operator expects."""
         try:
             match request.wish:
                 case Join() as wish:
@@ -65,7 +67,7 @@ class Registrar:
                 case Renew() as wish:
                     return self._renew(request, wish)
                 case Rekey() as wish:
-                    return self._rekey(request, wish)
+                    return self._rekey(request, wish, new_keys)
         except UserError as error:
             raise UserError(f"{request.path}: refused: {error}") from None
 
@@ -77,7 +79,10 @@ class Registrar:
                 f"{name!r} is {'already revoked' if name in self.register.revoked_names else 'not enrolled'}"
             )
         self.register.revoked_keys.add(_key_digest(self._members.pop(name).key))
-        self.register.revoked_names.append(name)
+        if name not in self.register.revoked_names:  # It is there if an earlier try was cut short.
+            self.register.revoked_names.append(name)
+            if self.authority and name not in self.register.serials:
+                log.warning(f"{REGISTER_FILE} lacks the certificates of {name}, so they cannot be revoked")
         self.register.replace_certificates(name, [])
         return f"Revoked {name}."
 
@@ -136,7 +141,7 @@ class Registrar:
         self.register.granted_requests.add(request.digest)
         return f"Issued new certificates for {request.name}."
 
-    def _rekey(self, request: Request, wish: Rekey) -> str:
+    def _rekey(self, request: Request, wish: Rekey, new_keys: Collection[str]) -> str:
         name, keys, body = request.name, wish.keys, self._body
         self._authenticate(request)
         if name == COORDINATOR and isinstance(keys, CoordinatorKeys):
@@ -148,7 +153,15 @@ class Registrar:
             self._body = body.model_copy(update={"aggregators": body.aggregators | {name: keys}})
         else:
             raise UserError(f"these are not keys that {name} can have")
+        if keys.signing.key.algorithm is not request.signer.algorithm:
+            raise UserError(f"{name} must keep signing with {request.signer.algorithm}")
         self._claim(keys.signing.key, name)
+        # It cannot be undone, and whoever has stolen the old key can sign such a request too.
+        if short_digest(keys.signing.key) not in new_keys:
+            raise UserError(
+                f"it replaces the keys of {name}; give --new-key with the fingerprint that "
+                "`tes-mqtt rotate` printed on that server"
+            )
         self.register.revoked_keys.add(_key_digest(request.signer))
         return f"Took new keys for {name} into manifest {self.manifest.version + 1}."
 
@@ -169,6 +182,8 @@ class Registrar:
             )
 
     def _claim(self, key: VerifyKey, name: str) -> None:
+        if key.algorithm is Algorithm.PAILLIER and PublicKey.from_bytes(key.data).bits < SECURE_BITS:
+            raise UserError(f"a Paillier signing key needs at least {SECURE_BITS:,} bits")
         if key in self._owners:
             raise UserError(f"its key already belongs to {self._owners[key]}")
         if _key_digest(key) in self.register.revoked_keys:

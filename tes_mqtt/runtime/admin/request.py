@@ -1,4 +1,4 @@
-"""request.cose: what the owner of a folder asks of the registrar. It holds public keys only."""
+"""A request: what the owner of a folder asks of the registrar. It holds public keys only."""
 
 from pathlib import Path
 from typing import Annotated, Literal, NamedTuple
@@ -15,7 +15,8 @@ from tes_mqtt.protocol.stamp import NONCE_BYTES, REGISTRAR, Kind, Stamp
 from tes_mqtt.runtime.files import read_file, write_file
 from tes_mqtt.runtime.folder import refusing
 
-REQUEST_FILE = "request.cose"
+# One file for each purpose, so that no request takes the place of another kind that still waits.
+REQUEST_FILES = {"join": "request.cose", "renew": "renew.cose", "rekey": "rekey.cose"}
 _MAX_BYTES = 32 * 1024
 
 _SigningRequests = Annotated[list[bytes], Field(max_length=2)]  # PKCS #10, one for each TLS identity.
@@ -64,8 +65,9 @@ def write_request(
     folder: Path, market: str, registrar: VerifyKey, name: str, key: SigningKey, wish: Join | Renew | Rekey
 ) -> Path:
     body = _Body(signer=Identity.of(key.public), wish=wish)
-    write_file(folder / REQUEST_FILE, sign(key, _stamp(market, registrar, name), body))
-    return folder / REQUEST_FILE
+    path = folder / REQUEST_FILES[wish.purpose]
+    write_file(path, sign(key, _stamp(market, registrar, name), body))
+    return path
 
 
 def read_request(path: Path, manifest: Manifest) -> Request:

@@ -9,6 +9,7 @@ from tes_mqtt.protocol.keyring import Keyring
 from tes_mqtt.protocol.manifest import Manifest
 from tes_mqtt.protocol.stamp import COORDINATOR, REGISTRAR
 from tes_mqtt.runtime.admin.holder import Holder, holder_at, manifest_in_force
+from tes_mqtt.runtime.admin.registrar import short_digest
 from tes_mqtt.runtime.admin.request import Renew, rekey, write_request
 from tes_mqtt.runtime.folder import KEYS_FILE, Folder
 from tes_mqtt.runtime.keyfile import read_keys, write_keys
@@ -61,7 +62,8 @@ def prune_keys(holder: Holder) -> int:
     return erased
 
 
-def request_keys(holder: Holder) -> Path:
+def request_keys(holder: Holder) -> tuple[Path, str]:
+    """The request, and the new key's fingerprint."""
     folder = Folder(holder.path)
     held, manifest = without_retired(folder.keyring(), folder), _newest_manifest(holder)
     current = _current_keys(holder, held, manifest)
@@ -75,9 +77,10 @@ def request_keys(holder: Holder) -> Path:
     )
     public = new.newest_coordinator_keys() if is_coordinator else new.newest_aggregator_keys()
     wish = rekey(holder.market, holder.name, public, new.signing[0])
-    return write_request(
+    path = write_request(
         holder.path, holder.market, manifest.registrar, holder.name, current.signing[0], wish
     )
+    return path, short_digest(new.signing[0].public)
 
 
 def request_certificates(holder: Holder) -> Path:
