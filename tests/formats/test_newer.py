@@ -1,0 +1,119 @@
+"""Version 2 of each stored format is refused as newer, not as damaged, and nothing on disk changes."""
+
+import json
+import socket
+import sqlite3
+from contextlib import closing
+
+import cbor2
+import pytest
+
+from tes_mqtt.bidders.aircon.loan_file import read_loan
+from tes_mqtt.bidders.catalog import make_bidder
+from tes_mqtt.cli import membership
+from tes_mqtt.cli.joining import JoinPlan, create_device
+from tes_mqtt.cli.profile import bidder_settings
+from tes_mqtt.errors import UserError
+from tes_mqtt.runtime.folder import Folder
+from tes_mqtt.runtime.live_device import LiveDevice
+from tes_mqtt.runtime.live_server import LiveServer
+from tes_mqtt.runtime.network import Network
+from tes_mqtt.runtime.terms import TermsSource
+from tes_mqtt.simulation.scenario import Scenario
+from tests.formats import reference
+
+
+def make_newer(path):
+    """With a field that version 1 lacks, which must not take the blame."""
+    match path.suffix:
+        case ".toml":
+            path.write_text(path.read_text().replace("format = 1", "novelty = true\nformat = 2"))
+        case ".json":
+            content = json.loads(path.read_text())
+            key = "format" if "format" in content else "version"
+            path.write_text(json.dumps(content | {key: 2, "novelty": True}))
+        case ".cose":
+            old = reference.unwrap(path.read_bytes())
+            payload = cbor2.dumps([[2, *old.stamp[1:], "novelty"], old.body])
+            path.write_bytes(reference.wrap(old.protected, payload, old.signature))
+        case ".sqlite":
+            with closing(sqlite3.connect(path)) as database:
+                database.executescript("PRAGMA user_version = 2; ALTER TABLE state RENAME TO novelty")
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def start(path):
+    folder = Folder(path.parent)
+    # A port of the test's own, should the participant start after all.
+    with socket.create_server(("127.0.0.1", 0)) as listener, Network() as network:
+        endpoint = folder.endpoint(f"mqtts://127.0.0.1:{listener.getsockname()[1]}")
+        if folder.settings.role == "device":
+            bidder = make_bidder(bidder_settings(folder), folder.path)
+            participant = LiveDevice(network, folder, endpoint, bidder)
+        else:
+            participant = LiveServer(network, folder, endpoint)
+        with closing(participant):
+            participant.start()
+
+
+def revoke(path):
+    membership.revoke(path.parent, ["house-1"])
+
+
+def enroll(path):
+    membership.enroll(path.parents[2] / "registrar", [path])
+
+
+def keygen(path):
+    create_device(path.parents[1] / "cellar", JoinPlan(invitation=path))
+
+
+def rotate(path):
+    membership.rotate([path.parent], certificates=True)
+
+
+USES = {
+    "market/coordinator/settings.toml": start,
+    "market/coordinator/ledger.sqlite": start,
+    "market/devices/house-2/ledger.sqlite": start,
+    "market/devices/house-2/manifest.cose": start,
+    "market/aggregator/keys.json": rotate,
+    "market/broker/broker.toml": rotate,
+    "market/registrar/roster.cose": revoke,
+    "market/registrar/register.json": revoke,
+    "market/registrar/invitation.toml": keygen,
+    "market/devices/attic/request.cose": enroll,
+    "scenario.toml": Scenario.from_file,
+}
+
+
+@pytest.mark.parametrize("name", USES)
+def test_a_newer_file_asks_for_an_upgrade(samples, name):
+    path = samples / name
+    make_newer(path)
+    before = contents(samples)
+    with pytest.raises(UserError, match=rf"{path.name}.* 2 is newer .*; upgrade tes-mqtt"):
+        USES[name](path)
+    assert contents(samples) == before
+
+
+def test_newer_terms_raise_an_alarm_and_leave_the_constants_in_force(market):
+    folder, alarms = Folder(market / "coordinator"), []
+    make_newer(folder.path / "terms.toml")
+    before = contents(folder.path)
+    terms = TermsSource(folder.settings.feeder, folder.path, 2, alarms.append)(0)
+    assert (terms.base_price, terms.capacity) == ("0.06", 1400)
+    assert [(alarm.code, "upgrade tes-mqtt" in alarm.detail) for alarm in alarms] == [("stale_terms", True)]
+    assert contents(folder.path) == before
+
+
+def test_a_newer_setpoint_file_is_refused(market):
+    folder = market / "devices/attic"
+    make_newer(folder / "owner-setpoint.json")
+    before = contents(folder)
+    with pytest.raises(UserError, match="newer"):
+        read_loan(folder)
+    assert contents(folder) == before
