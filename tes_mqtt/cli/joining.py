@@ -25,7 +25,7 @@ from tes_mqtt.runtime.admin.registrar import check_newcomer, short_digest
 from tes_mqtt.runtime.admin.request import Join, write_request
 from tes_mqtt.runtime.admin.rotation import folders_beside, registrar_beside
 from tes_mqtt.runtime.folder import create_folder
-from tes_mqtt.runtime.settings import ID_RULE, Name, ParticipantSettings
+from tes_mqtt.runtime.settings import ID_RULE, Name, ParticipantSettings, Versioned
 
 _SIDES = {"air_conditioner": Side.DEMAND, "quadratic": Side.SUPPLY, "solar": Side.SUPPLY}
 
@@ -40,11 +40,11 @@ class JoinPlan(Settings):
     broker_password_file: Path | None = None
 
 
-class _Profile(Settings):
+class _Profile(Versioned):
     bidder: BidderSettings
 
 
-class _ProfileAsWritten(Settings):
+class _ProfileAsWritten(Versioned):
     bidder: dict[str, Any]
 
 

@@ -27,7 +27,7 @@ def make_newer(path):
     """With a field that version 1 lacks, which must not take the blame."""
     match path.suffix:
         case ".toml":
-            path.write_text(path.read_text().replace("format = 1", "novelty = true\nformat = 2"))
+            path.write_text("novelty = true\nformat = 2\n" + path.read_text().replace("format = 1", ""))
         case ".json":
             content = json.loads(path.read_text())
             key = "format" if "format" in content else "version"
@@ -86,6 +86,8 @@ USES = {
     "market/registrar/register.json": revoke,
     "market/registrar/invitation.toml": keygen,
     "market/devices/attic/request.cose": enroll,
+    "market/devices/attic/owner-setpoint.json": lambda path: read_loan(path.parent),
+    "profile.toml": lambda path: create_device(path.parent / "market/devices/cellar", JoinPlan(profile=path)),
     "scenario.toml": Scenario.from_file,
 }
 
@@ -108,12 +110,3 @@ def test_newer_terms_raise_an_alarm_and_leave_the_constants_in_force(market):
     assert (terms.base_price, terms.capacity) == ("0.06", 1400)
     assert [(alarm.code, "upgrade tes-mqtt" in alarm.detail) for alarm in alarms] == [("stale_terms", True)]
     assert contents(folder.path) == before
-
-
-def test_a_newer_setpoint_file_is_refused(market):
-    folder = market / "devices/attic"
-    make_newer(folder / "owner-setpoint.json")
-    before = contents(folder)
-    with pytest.raises(UserError, match="newer"):
-        read_loan(folder)
-    assert contents(folder) == before

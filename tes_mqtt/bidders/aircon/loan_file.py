@@ -3,11 +3,11 @@
 from pathlib import Path
 from typing import Annotated, Literal
 
-from pydantic import Field, ValidationError
+from pydantic import BaseModel, Field, ValidationError
 
 from tes_mqtt.bidders.aircon.room import INDOOR_RANGE_F
 from tes_mqtt.bidders.aircon.steering import Loan
-from tes_mqtt.errors import UserError
+from tes_mqtt.errors import UserError, newer_format
 from tes_mqtt.inputs.tomlfile import Settings
 from tes_mqtt.runtime.files import read_file, write_file
 
@@ -15,6 +15,10 @@ _NAME = "owner-setpoint.json"
 _MAX_BYTES = 4096
 
 _Setpoint = Annotated[float, Field(ge=INDOOR_RANGE_F[0], le=INDOOR_RANGE_F[1])]
+
+
+class _Version(BaseModel):
+    version: int
 
 
 class _Stored(Settings):
@@ -27,12 +31,13 @@ def read_loan(folder: Path) -> Loan | None:
     path = folder / _NAME
     if not path.exists():
         return None
+    data = read_file(path, _MAX_BYTES)
     try:
-        stored = _Stored.model_validate_json(read_file(path, _MAX_BYTES))
+        if (version := _Version.model_validate_json(data).version) > 1:
+            raise newer_format(path, version)
+        stored = _Stored.model_validate_json(data)
     except ValidationError:
-        raise UserError(
-            f"{path}: damaged, or of a newer version; check the thermostat's setpoint, then delete this file"
-        ) from None
+        raise UserError(f"{path}: damaged; check the thermostat's setpoint, then delete this file") from None
     return Loan(stored.owner_f, stored.ours_f)
 
 
