@@ -23,6 +23,11 @@ class VerifyKey(NamedTuple):
     algorithm: Algorithm
     data: bytes
 
+    @property
+    def is_slow(self) -> bool:
+        """Whether verifying messages that cannot matter could keep an overloaded market overloaded."""
+        return self.algorithm is Algorithm.PAILLIER
+
     def check(self) -> Self:
         if self.algorithm is Algorithm.PAILLIER:
             paillier.PublicKey.from_bytes(self.data)

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from tes_mqtt.crypto.sealing import SealingKey, seal
-from tes_mqtt.crypto.signatures import Algorithm, SigningKey, VerifyKey
+from tes_mqtt.crypto.signatures import SigningKey, VerifyKey
 from tes_mqtt.market.curves import Side
 from tes_mqtt.protocol.amnesia import Amnesia
 from tes_mqtt.protocol.bodies import Fallback, Open, Resend, Sum, capped
@@ -27,6 +27,7 @@ from tes_mqtt.protocol.screening import screen
 from tes_mqtt.protocol.stamp import COORDINATOR, Kind, Stamp, kind_of_topic, topic
 
 _MAX_ASKS = 3  # In one round, not counting those after a reconnection.
+_SLOW_PATIENCE_MS = 1000  # The least wait before asking, where each request costs a slow signature.
 
 ParallelMap = Callable[[Callable[[Any], bool], Sequence[Any]], Iterable[bool]]
 
@@ -89,7 +90,7 @@ class Aggregator(Follower):
 
     def expect(self, messages: Sequence[Message]) -> None:
         """A Paillier verification takes long enough to be worth another core."""
-        if not self._parallel_map or len(messages) < 2 or not self.rosters.current.has_paillier_keys:
+        if not self._parallel_map or len(messages) < 2 or not self.rosters.current.has_slow_keys:
             return
         jobs: dict[tuple[bytes, VerifyKey], Envelope] = {}
         for message in messages:
@@ -97,7 +98,11 @@ class Aggregator(Follower):
                 envelope, key = self._screen(message)
             except Rejected:
                 continue
-            if key.algorithm is Algorithm.PAILLIER and not self._is_copy(envelope.stamp, message):
+            if (
+                key.is_slow
+                and not self._is_copy(envelope.stamp, message)
+                and not self._is_late(envelope.stamp)
+            ):
                 jobs[message.payload, key] = envelope
         verdicts = self._parallel_map(lambda job: jobs[job].is_signed_by(job[1]), list(jobs))
         self._checked = dict(zip(jobs, verdicts, strict=True))
@@ -131,7 +136,8 @@ class Aggregator(Follower):
         if now.monotonic >= self._closes(collection):
             return []  # It was not listening, which is not the same as nobody bidding.
         self._collection, self._asks, self._quiet_since = collection, 0, now.monotonic
-        self._patience = max((self._closes(collection) - now.monotonic) // 5, 1)
+        least = _SLOW_PATIENCE_MS if keys[0].public.is_slow else 1
+        self._patience = max((self._closes(collection) - now.monotonic) // 5, least)
         effects = self._take_early(now)
         if self._collection and collection.is_complete:
             return effects + self._release(collection)
@@ -144,20 +150,18 @@ class Aggregator(Follower):
         if self._is_copy(stamp, message):
             return []
         checked = self._checked.pop((message.payload, key), None) if self._checked else None
-        if not (envelope.is_signed_by(key) if checked is None else checked):
+        is_late = self._is_late(stamp)
+        if not (is_late and key.is_slow) and not (envelope.is_signed_by(key) if checked is None else checked):
             raise forged(stamp)
+        if is_late:
+            raise Rejected(Reason.LATE, f"the gate closed without {stamp.sender}")
         if self._is_early(stamp):
             return self._hold(stamp, message)
-        if not self.position or stamp.nonce != self.position.nonce:
+        if not self._is_of_this_cycle(stamp):
             raise Rejected(Reason.REPLAYED, "it does not carry this cycle's nonce")
         if (stamp.sender, stamp.part) in self._accepted:
             raise Rejected(Reason.DUPLICATE, f"{stamp.sender} has already sent another {kind}")
-        if (
-            not collection
-            or stamp.part not in collection.tally.parts
-            or stamp.sender not in collection.expected
-        ):
-            raise Rejected(Reason.LATE, f"the gate closed without {stamp.sender}")
+        assert collection  # Or it would be late.
         if kind is Kind.BID:
             collection.add_bid(envelope)
         else:
@@ -198,6 +202,13 @@ class Aggregator(Follower):
         if self.position and stamp.cycle == self.position.cycle:
             return (stamp.sender, stamp.part) in self._accepted
         return self._history.may_have_seen(stamp.sender, stamp.cycle)
+
+    def _is_late(self, stamp: Stamp) -> bool:
+        collection = self._collection
+        if collection and stamp.part in collection.tally.parts and stamp.sender in collection.expected:
+            return False
+        is_first = (stamp.sender, stamp.part) not in self._accepted
+        return is_first and self._is_of_this_cycle(stamp) and not self._is_early(stamp)
 
     def _is_early(self, stamp: Stamp) -> bool:
         """MQTT keeps no order between topics, so an answer can overtake the `open` that it answers."""

@@ -30,7 +30,7 @@ from tes_mqtt.protocol.records import DeviceState, Receipt
 from tes_mqtt.protocol.refusals import Reason, Rejected
 from tes_mqtt.protocol.rules import Method
 from tes_mqtt.protocol.screening import screen
-from tes_mqtt.protocol.stamp import Kind, topic
+from tes_mqtt.protocol.stamp import Kind, Stamp, topic
 from tes_mqtt.protocol.timekeeping import moment
 
 _MAX_STORED_BID_BYTES = 2560  # To spare an SD card.
@@ -128,6 +128,12 @@ class Device(Follower):
         self._turn = _Turn()
         return []
 
+    def _skips_open(self, stamp: Stamp) -> bool:
+        is_repeat = self._turn.opening is not None and stamp.part <= self._turn.round
+        return (
+            is_repeat and self._is_of_this_cycle(stamp) and self.manifest.body.coordinator.signing.key.is_slow
+        )
+
     def _opened(self, round_number: int, opening: Open, retained: bool, now: Now) -> list[Effect]:
         turn = self._turn
         if round_number < turn.round or (round_number == turn.round and turn.opening):
@@ -156,7 +162,7 @@ class Device(Follower):
         # With no clock, there is no telling how long a restarted device was off.
         if digest == self._turn.price and not (self._turn.is_resumed and now.synchronised):
             return []
-        verified = self._verify(Kind.PRICE, message, self.name)
+        verified = self._verify(self._read(Kind.PRICE, message, self.name), message)
         decision, grid = Price.read(verified.envelope.body), verified.manifest.rules.grid
         price = None if decision.price is None else Decimal(decision.price)
         if price is not None and grid.price(grid.clip(grid.index_at_or_below(price))) != price:
@@ -198,10 +204,13 @@ class Device(Follower):
             raise Rejected(Reason.REORDERED, f"made under manifest {stamp.manifest}, which is not in force")
         if at and stamp.cycle < at.cycle:
             raise Rejected(Reason.LATE, f"the request of cycle {stamp.cycle}, which is over")
-        envelope.verify(self.manifest.body.aggregators[self._aggregator].signing.key)
+        key = self.manifest.body.aggregators[self._aggregator].signing.key
+        can_answer = self._is_of_this_cycle(stamp) and stamp.part == turn.answered and self._gate_is_open(now)
+        if key.is_slow and not can_answer:
+            return []
+        envelope.verify(key)
         token = Resend.read(envelope.body).token
-        is_current = at and (stamp.cycle, stamp.nonce, stamp.part) == (at.cycle, at.nonce, turn.answered)
-        if not is_current or token in turn.resends or len(turn.resends) >= _MAX_RESENDS:
+        if not can_answer or token in turn.resends or len(turn.resends) >= _MAX_RESENDS:
             return []
         turn.resends += (token,)
         return self._resend(now)

@@ -55,6 +55,17 @@ class Follower(Role):
     def _opened(self, round_number: int, opening: Open, retained: bool, now: Now) -> list[Effect]:
         """A verified `open`, or a repeat of one that the coordinator signed afresh."""
 
+    def _skips_open(self, stamp: Stamp) -> bool:
+        return False
+
+    def _is_of_this_cycle(self, stamp: Stamp) -> bool:
+        at = self.position
+        return at is not None and (stamp.manifest, stamp.cycle, stamp.nonce) == (
+            at.manifest,
+            at.cycle,
+            at.nonce,
+        )
+
     def _market_time(self, now: Now) -> int:
         return max(self._time.read(now), self._trusted_utc(now))
 
@@ -75,7 +86,10 @@ class Follower(Role):
         digest = fingerprint(message.payload)
         if digest in self._opens_seen:
             return []
-        verified = self._verify(Kind.OPEN, message, EVERYONE)
+        envelope = self._read(Kind.OPEN, message, EVERYONE)
+        if self._skips_open(envelope.stamp):
+            return []
+        verified = self._verify(envelope, message)
         stamp, rules = verified.envelope.stamp, verified.manifest.rules
         opening = Open.read(verified.envelope.body)
         if opening.manifest_digest != verified.manifest.digest:
@@ -93,23 +107,26 @@ class Follower(Role):
         self._opens_seen.add(digest)
         return effects + self._opened(stamp.part, opening, message.retained, now)
 
-    def _verify(self, kind: Kind, message: Message, recipient: str) -> Verified:
+    def _read(self, kind: Kind, message: Message, recipient: str) -> Envelope:
         envelope = screen(
             message, kind, self.manifest, recipient, lambda stamp: self._was_accepted(stamp, recipient)
         )
-        stamp = envelope.stamp
-        if stamp.sender != COORDINATOR:
+        if envelope.stamp.sender != COORDINATOR:
             raise Rejected(Reason.UNKNOWN_SENDER, f"only the coordinator sends a {kind}")
+        return envelope
+
+    def _verify(self, envelope: Envelope, message: Message) -> Verified:
+        stamp = envelope.stamp
         if stamp.manifest == self.manifest.version:
             manifest, position = self.manifest, self.position
         elif self._upcoming and stamp.manifest == self._upcoming.version:
             manifest, position = self._upcoming, None  # A newer manifest resets the highest cycle.
         else:
-            self._ahead_of_manifest[kind] = message
+            self._ahead_of_manifest[stamp.kind] = message
             raise Rejected(Reason.REORDERED, f"made under manifest {stamp.manifest}, which has not arrived")
         if position and stamp.cycle < position.cycle:
             raise self._history.stale(_source(stamp), stamp)
-        envelope.verify(manifest.body.coordinator.signing.key, broadcast=recipient == EVERYONE)
+        envelope.verify(manifest.body.coordinator.signing.key, broadcast=stamp.recipient == EVERYONE)
         if len(stamp.nonce) != NONCE_BYTES:
             raise Rejected(Reason.MALFORMED, "no nonce")
         if position and stamp.cycle == position.cycle and stamp.nonce != position.nonce:

@@ -69,8 +69,8 @@ class Roster:
         return Document(kind="roster", version=self.version, data=self.data)
 
     @cached_property
-    def has_paillier_keys(self) -> bool:
-        return any(member.key.algorithm is Algorithm.PAILLIER for member in self.members.values())
+    def has_slow_keys(self) -> bool:
+        return any(member.key.is_slow for member in self.members.values())
 
 
 class RosterInForce:

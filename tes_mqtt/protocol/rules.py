@@ -10,7 +10,7 @@ from pydantic import Field, model_validator
 from tes_mqtt.market.clearing import max_rounds
 from tes_mqtt.market.curves import Side
 from tes_mqtt.market.grid import PriceGrid
-from tes_mqtt.market.numbers import MAX_DECIMALS
+from tes_mqtt.market.numbers import MAX_DECIMALS, MAX_MAGNITUDE, from_units
 from tes_mqtt.protocol.encoding import MAX_NATURAL, DecimalText, Model, Natural, Positive, named
 
 MAX_DEVICES = 1_000_000
@@ -54,6 +54,8 @@ class Rules(Model):
             raise ValueError("the gate must close before the deadline, and both within the cycle")
         if self.max_devices * max(self.max_demand, self.max_supply) > MAX_NATURAL:
             raise ValueError("the largest possible sum has more than 63 bits; use fewer decimals")
+        if from_units(max(self.max_demand, self.max_supply), self.decimals) >= MAX_MAGNITUDE:
+            raise ValueError("one bidder's quantity must be smaller than 10^15")
         _ = self.grid
         return self
 

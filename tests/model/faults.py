@@ -12,6 +12,7 @@ MARKETS = {
     "pointwise": {"scheme": "pointwise", "points": 3},
     "iterative": {"method": "iterative"},
     "tree": {"leaves": 2},
+    "paillier": {"signature": "paillier"},
     "iterative tree": {"leaves": 2, "method": "iterative", "scheme": "pointwise"},
 }
 _STRANGER = SigningKey(Algorithm.ED25519, bytes(32))

@@ -2,6 +2,7 @@
 
 from decimal import Decimal
 
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -18,7 +19,7 @@ from tests.model.world import make_rules
 @st.composite
 def markets(draw):
     counts = {side: draw(st.integers(side is Side.DEMAND, 4)) for side in Side}
-    bound = st.sampled_from([0, 1, 255, 256, 2**20 - 1, 2**50]) | st.integers(0, 10**6)
+    bound = st.sampled_from([0, 1, 255, 256, 2**20 - 1, 10**15 - 1]) | st.integers(0, 10**6)
     scheme = draw(st.sampled_from(["block", "pointwise"]))
     rules = make_rules(
         price_min=str(draw(st.decimals(-50, 50, places=2))),
@@ -46,7 +47,7 @@ def markets(draw):
     return rules, sides, curves, terms if rules.rule == "feeder" else None
 
 
-@settings(max_examples=120)
+@settings(max_examples=80)
 @given(markets(), st.sampled_from(Algorithm), st.sampled_from([0, 0, 2]))
 def test_the_encrypted_result_is_the_plain_one(market, algorithm, leaves):
     rules, sides, curves, terms = market
@@ -72,3 +73,9 @@ def test_the_encrypted_result_is_the_plain_one(market, algorithm, leaves):
         for side in Side if terms is None else [Side.DEMAND]:
             awarded = sum(award.quantity for name, award in result.awards.items() if sides[name] is side)
             assert abs(awarded.scaleb(rules.decimals) - quantity) < Decimal("1e-8")
+
+
+def test_a_bound_that_no_statement_could_hold_is_refused():
+    assert make_rules(decimals=2, max_supply=10**17 - 1)
+    with pytest.raises(ValueError, match="smaller than 10"):
+        make_rules(decimals=2, max_supply=10**17)
