@@ -48,6 +48,7 @@ def test_without_suppliers_it_is_a_feeder_market_that_follows_its_terms_file(lab
 
 
 @pytest.mark.slow
+@pytest.mark.alone
 @pytest.mark.parametrize("signature", ["ed25519", "paillier"])
 def test_thirteen_processes_started_in_any_order_clear_cycle_after_cycle(tmp_path, mosquitto, signature):
     flags = ["--devices", 6, "--suppliers", 5, "--cycle-seconds", 3, "--signature", signature]
@@ -95,6 +96,7 @@ def test_every_combination_gives_the_plain_answer(tmp_path, mosquitto, scheme, m
 
 
 @pytest.mark.slow
+@pytest.mark.alone
 def test_kills_of_every_process_break_no_invariant(tmp_path):
     assert len(soak(tmp_path, cycles=30, seed=1)) >= 5
 
@@ -166,6 +168,7 @@ def test_a_server_that_cannot_write_sends_nothing_and_recovers(lab):
 
 
 @pytest.mark.slow
+@pytest.mark.alone
 def test_a_flood_of_junk_neither_stops_a_cycle_nor_fills_the_log(lab, mosquitto):
     draw = random.Random(0)
 

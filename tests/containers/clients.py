@@ -55,10 +55,14 @@ class Client:
 
     def publish(self, topic, payload=b"test"):
         """Whether the broker took it."""
-        self._paho.publish(topic, payload, 1)
-        answer = self._answer()
-        assert answer in ("Success", "No matching subscribers", "Not authorized")
-        return answer != "Not authorized"
+        return self.publish_all([(topic, payload)]) == 1
+
+    def publish_all(self, messages):
+        """How many the broker took."""
+        sent = [self._paho.publish(topic, payload, 1) for topic, payload in messages]
+        answers = [self._answer() for _ in sent]
+        assert set(answers) <= {"Success", "No matching subscribers", "Not authorized"}
+        return len(answers) - answers.count("Not authorized")
 
     def _dropped(self, *_):
         self.was_dropped = True
