@@ -73,7 +73,10 @@ def create_lab(folder: Path, plan: LabPlan) -> Manifest:
         raise UserError(f"{folder} already exists and is not an empty folder; init never overwrites keys")
     leaves, brokers, rules = _leaves(plan), plan_brokers(plan), _rules(plan)
     counts = {Side.DEMAND: plan.devices, Side.SUPPLY: plan.suppliers}
-    for warning in timing_warnings(rules, plan.signature, plan.key_bits, counts, leaves or 1):
+    local = brokers.brokers[0].endpoint.is_loopback
+    for warning in timing_warnings(
+        rules, plan.signature, plan.key_bits, counts, leaves or 1, one_machine=local
+    ):
         log.warning(warning)
     sides = {f"house-{number}": Side.DEMAND for number in range(1, plan.devices + 1)}
     sides |= {f"supplier-{number}": Side.SUPPLY for number in range(1, plan.suppliers + 1)}

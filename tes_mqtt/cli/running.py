@@ -3,10 +3,14 @@
 import resource
 import signal
 from contextlib import ExitStack, suppress
+from functools import partial
 from pathlib import Path
 
+from tes_mqtt.crypto.blinding import Encryptor
 from tes_mqtt.errors import UserError
+from tes_mqtt.market.curves import Side
 from tes_mqtt.protocol.device import full_blinding
+from tes_mqtt.protocol.manifest import Manifest
 from tes_mqtt.protocol.shared_table import SharedTable
 from tes_mqtt.runtime.folder import LEDGER_FILE, Folder
 from tes_mqtt.runtime.live_device import LiveDevice
@@ -14,7 +18,7 @@ from tes_mqtt.runtime.live_server import LiveServer
 from tes_mqtt.runtime.network import Network
 from tes_mqtt.runtime.restore import Blinding
 
-_MANY_DEVICES = 20  # From here on, one process is a simulated fleet and uses table blinding.
+_MANY_CIPHERTEXTS = 20  # Devices that share a process and make this many a cycle use table blinding.
 _TABLE_LIFE_CYCLES = 100
 
 
@@ -35,7 +39,7 @@ def run_participants(paths: list[Path], broker: str | None, dashboard: str | Non
         participants = []
         for folder in folders:
             stack.enter_context(folder.locked())
-            blinding = tables[folder.settings.market] if devices >= _MANY_DEVICES else full_blinding
+            blinding = partial(_blinding, tables[folder.settings.market], devices)
             participants.append(_participant(network, folder, broker, blinding))
         if dashboard is not None:
             from tes_mqtt.web.server import serving
@@ -50,6 +54,11 @@ def run_participants(paths: list[Path], broker: str | None, dashboard: str | Non
                 network.poll(0)  # A broker hangs up on a connection that stays silent while thousands start.
         while not stopping:
             network.poll()
+
+
+def _blinding(table: SharedTable, devices: int, manifest: Manifest) -> Encryptor:
+    ciphertexts = devices * max(map(manifest.ciphertexts_per_cycle, Side))
+    return table(manifest) if devices > 1 and ciphertexts >= _MANY_CIPHERTEXTS else full_blinding(manifest)
 
 
 def _participant(

@@ -25,9 +25,9 @@ from tes_mqtt.protocol.refusals import Reason, Rejected
 from tes_mqtt.protocol.roster import Roster, RosterInForce
 from tes_mqtt.protocol.screening import screen
 from tes_mqtt.protocol.stamp import COORDINATOR, Kind, Stamp, kind_of_topic, topic
+from tes_mqtt.protocol.timekeeping import retry_after
 
 _MAX_ASKS = 3  # In one round, not counting those after a reconnection.
-_SLOW_PATIENCE_MS = 1000  # The least wait before asking, where each request costs a slow signature.
 
 ParallelMap = Callable[[Callable[[Any], bool], Sequence[Any]], Iterable[bool]]
 
@@ -136,8 +136,7 @@ class Aggregator(Follower):
         if now.monotonic >= self._closes(collection):
             return []  # It was not listening, which is not the same as nobody bidding.
         self._collection, self._asks, self._quiet_since = collection, 0, now.monotonic
-        least = _SLOW_PATIENCE_MS if keys[0].public.is_slow else 1
-        self._patience = max((self._closes(collection) - now.monotonic) // 5, least)
+        self._patience = retry_after((self._closes(collection) - now.monotonic) // 5, keys[0].public)
         effects = self._take_early(now)
         if self._collection and collection.is_complete:
             return effects + self._release(collection)

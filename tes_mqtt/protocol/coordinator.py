@@ -19,7 +19,7 @@ from tes_mqtt.protocol.roster import Roster, RosterInForce
 from tes_mqtt.protocol.rules import Rule
 from tes_mqtt.protocol.screening import History, expected_kind, screen
 from tes_mqtt.protocol.stamp import COORDINATOR, EVERYONE, NONCE_BYTES, Kind, Stamp, topic
-from tes_mqtt.protocol.timekeeping import DEFAULT_HOLD_MS, EARLIEST_PLAUSIBLE_MS, KeptTime
+from tes_mqtt.protocol.timekeeping import DEFAULT_HOLD_MS, EARLIEST_PLAUSIBLE_MS, KeptTime, retry_after
 
 _FALLBACK_ALARMS = {
     Fallback.NO_SUM: Alarm(AlarmCode.NO_SUM, "the aggregator's sum did not come before the deadline"),
@@ -213,7 +213,7 @@ class Coordinator(Role):
         sent = max(time, first.sent)
         opening = first.model_copy(update={"sent": sent, "gate": gate, "index": decision.index})
         phase = first.gate - first.sent if time < first.gate else first.deadline - first.gate
-        self._repeat_at = time + max(phase // 4, 1)
+        self._repeat_at = time + retry_after(phase // 4, self._keys[0].public)
         if time < gate:
             self._repeat_at = min(self._repeat_at, gate)
         stamp = Stamp(

@@ -2,6 +2,7 @@
 
 from datetime import UTC, datetime, timedelta
 
+from tes_mqtt.crypto.signatures import VerifyKey
 from tes_mqtt.protocol.effects import Alarm, AlarmCode, Effect, Now
 
 DEFAULT_HOLD_MS = 600_000
@@ -10,6 +11,11 @@ EARLIEST_PLAUSIBLE_MS = 1_735_689_600_000  # 2025. A board with no battery boots
 
 def moment(milliseconds: int) -> datetime:
     return datetime.fromtimestamp(0, UTC) + timedelta(milliseconds=milliseconds)
+
+
+def retry_after(milliseconds: int, key: VerifyKey) -> int:
+    """Under a slow key, a quick retry would take the processor from the very answer that it waits for."""
+    return max(milliseconds, 2000 if key.is_slow else 1)
 
 
 class KeptTime:

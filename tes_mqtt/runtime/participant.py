@@ -111,6 +111,8 @@ class Participant(ABC, Generic[R]):
             self._apply([self._presence.announce(self._now()), *self._role.connected(self._now())])
 
     def _received(self, messages: list[Message]) -> None:
+        # A bid that came before the gate is not late for having waited behind the others' checks.
+        arrived = self._now() if self.monitor.role == "aggregator" else None
         if self._role:
             self._role.expect(messages)
         for message in messages:
@@ -119,7 +121,7 @@ class Participant(ABC, Generic[R]):
             if message.topic == self._presence.topic:
                 self._apply(self._check_presence(message))
             else:
-                self._apply(self._role.receive(message, self._now()))
+                self._apply(self._role.receive(message, arrived or self._now()))
 
     def _check_presence(self, message: Message) -> list[Effect]:
         try:

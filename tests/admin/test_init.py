@@ -86,6 +86,9 @@ def test_it_warns_only_when_the_work_cannot_fit(scratch):
     assert "check 20 bids an estimated 1.0 s" in warned  # 20 × 101 messages at 0.5 ms.
     assert "the gate is 0.5 s" in warned
     assert "--scheme block" in warned
+    crowded = ["--cycle-seconds", 1, "--method", "iterative", "--devices", 11]
+    assert "on one machine, an estimated 1.6 s" in init(scratch / "c", *crowded)  # 11 × 9 rounds at 16 ms.
+    assert "estimated" not in init(scratch / "d", *crowded, "--broker", "mqtts://lab.invalid")
 
 
 @pytest.mark.parametrize("source", ["file", "variable"])

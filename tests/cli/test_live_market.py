@@ -52,6 +52,8 @@ def test_without_suppliers_it_is_a_feeder_market_that_follows_its_terms_file(lab
 @pytest.mark.parametrize("signature", ["ed25519", "paillier"])
 def test_thirteen_processes_started_in_any_order_clear_cycle_after_cycle(tmp_path, mosquitto, signature):
     flags = ["--devices", 6, "--suppliers", 5, "--cycle-seconds", 3, "--signature", signature]
+    if signature == "paillier":
+        flags += ["--key-bits", 2048]  # At 3,072 bits, the test would be one of the machine's speed.
     mosquitto.kill()
     with Lab(tmp_path / "m", mosquitto.url, *flags) as lab:
         lab.start(*random.Random(signature).sample(lab.everyone, 13))

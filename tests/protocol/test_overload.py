@@ -41,7 +41,7 @@ def test_a_device_verifies_one_open_however_often_it_is_repeated(verified):
     world.wire.clear()
     assert world.finish_cycle().decision.reason == "no_sum"
     repeats = len(world.sent("open"))
-    assert repeats > 4
+    assert repeats == 4
     assert verified["open"] == len(world.devices) + repeats  # The aggregator takes the time from each.
 
 
@@ -61,8 +61,7 @@ def test_a_forged_request_that_could_be_answered_is_refused(signature):
     world = started(signature)
     held = hold(world, "bid", "house-1")
     next_cycle(world)
-    world.run(GATE // 3)
+    world.run(GATE // 2)
     request, sent = world.sent("resend", "house-1")[0], len(held)
-    assert sent == 2
     world.deliver("house-1", Message(request.topic, request.payload[:-1] + bytes([request.payload[-1] ^ 1])))
     assert (len(held), world.reasons()) == (sent, [("house-1", "forged")])

@@ -9,14 +9,22 @@ from tes_mqtt.market.curves import Side
 from tes_mqtt.protocol.rules import Rules, Scheme
 
 # Seconds on one x86-64 core, at 2,048 bits.
-_EXPONENTIATION = 0.011  # One blinding value, or one Paillier verification.
-_DECRYPTION = 0.0043  # Or one Paillier signature.
+_EXPONENTIATION = 0.016  # One blinding value, or one Paillier verification.
+_DECRYPTION = 0.0065
+_PAILLIER_SIGNATURE = 0.014
 _MESSAGE = 0.0005  # Through the broker, with an Ed25519 signature and a seal.
-_GROWTH = 2.85  # The power of the key length by which the first two grow.
+_SPARE_CORES = 1.25  # Of two. A cycle's work comes in bursts.
+_GROWTH = 2.85  # The power of the key length by which the first three grow.
 
 
 def timing_warnings(
-    rules: Rules, signature: Algorithm, key_bits: int, devices: dict[Side, int], bid_takers: int
+    rules: Rules,
+    signature: Algorithm,
+    key_bits: int,
+    devices: dict[Side, int],
+    bid_takers: int,
+    *,
+    one_machine: bool,
 ) -> Iterator[str]:
     scale = (key_bits / 2048) ** _GROWTH
     is_paillier = signature is Algorithm.PAILLIER
@@ -33,7 +41,7 @@ def timing_warnings(
         ),
         (
             "a device to sign its bid",
-            messages * (_MESSAGE + is_paillier * _DECRYPTION * scale),
+            messages * (_MESSAGE + is_paillier * _PAILLIER_SIGNATURE * scale),
             ("the gate", gate),
             "--gate-seconds",
         ),
@@ -50,6 +58,18 @@ def timing_warnings(
             "--cycle-seconds",
         ),
     ]
+    if one_machine:
+        # For each device: its bid's signatures made and checked, then its price's, and each `open` checked.
+        signatures = (messages + 1) * (_PAILLIER_SIGNATURE + _EXPONENTIATION) + rules.rounds * _EXPONENTIATION
+        each = max(ciphertexts) * _EXPONENTIATION + is_paillier * signatures
+        tasks.append(
+            (
+                "all the devices, as processes on one machine,",
+                sum(devices.values()) * each * scale,
+                ("what two cores can spare in a cycle", _SPARE_CORES * rules.cycle_ms / 1000),
+                "--cycle-seconds",
+            )
+        )
     cheaper = [
         *(["--scheme block"] if rules.scheme is Scheme.POINTWISE else []),
         *(["--signature ed25519"] if is_paillier else []),
