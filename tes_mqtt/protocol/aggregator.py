@@ -6,17 +6,17 @@ root releases a sum.
 
 import secrets
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 from tes_mqtt.crypto.sealing import SealingKey, seal
 from tes_mqtt.crypto.signatures import SigningKey, VerifyKey
 from tes_mqtt.market.curves import Side
 from tes_mqtt.protocol.amnesia import Amnesia
+from tes_mqtt.protocol.batch import ParallelMap, Screened, check_together
 from tes_mqtt.protocol.bodies import Fallback, Open, Resend, Sum, capped
 from tes_mqtt.protocol.collection import Collection
 from tes_mqtt.protocol.effects import Alarm, AlarmCode, Effect, Message, Now, Publish, PublishEach, Save
-from tes_mqtt.protocol.envelope import Envelope, fingerprint, forged, sign
+from tes_mqtt.protocol.envelope import fingerprint, forged, sign
 from tes_mqtt.protocol.follower import Follower
 from tes_mqtt.protocol.keyring import Keyring
 from tes_mqtt.protocol.manifest import Manifest
@@ -28,8 +28,6 @@ from tes_mqtt.protocol.stamp import COORDINATOR, Kind, Stamp, kind_of_topic, top
 from tes_mqtt.protocol.timekeeping import retry_after
 
 _MAX_ASKS = 3  # In one round, not counting those after a reconnection.
-
-ParallelMap = Callable[[Callable[[Any], bool], Sequence[Any]], Iterable[bool]]
 
 
 class Aggregator(Follower):
@@ -58,7 +56,7 @@ class Aggregator(Follower):
         self._collection: Collection | None = None
         self._accepted: dict[tuple[str, int], bytes] = {}  # This cycle's fingerprints.
         self._early: dict[tuple[str, int], tuple[Stamp, Message]] = {}
-        self._checked: dict[tuple[bytes, VerifyKey], bool] = {}
+        self._checked: dict[Message, Screened] = {}  # For `_collection` alone.
         self._refusals: Counter[Reason] = Counter()
         self._asks = 0
         self._quiet_since = 0  # Monotonic.
@@ -89,23 +87,20 @@ class Aggregator(Follower):
         return self._ask(now)
 
     def expect(self, messages: Sequence[Message]) -> None:
-        """A Paillier verification takes long enough to be worth another core."""
-        if not self._parallel_map or len(messages) < 2 or not self.rosters.current.has_slow_keys:
+        self._checked, collection = {}, self._collection
+        if collection is None or self._takes is not Kind.BID:
             return
-        jobs: dict[tuple[bytes, VerifyKey], Envelope] = {}
+        bids: dict[Message, Screened] = {}
         for message in messages:
             try:
-                envelope, key = self._screen(message)
+                screened = self._screen(message)
             except Rejected:
                 continue
-            if (
-                key.is_slow
-                and not self._is_copy(envelope.stamp, message)
-                and not self._is_late(envelope.stamp)
-            ):
-                jobs[message.payload, key] = envelope
-        verdicts = self._parallel_map(lambda job: jobs[job].is_signed_by(job[1]), list(jobs))
-        self._checked = dict(zip(jobs, verdicts, strict=True))
+            stamp = screened.envelope.stamp
+            is_first = (stamp.sender, stamp.part) not in self._accepted
+            if is_first and collection.awaits(stamp) and self._is_of_this_cycle(stamp):
+                bids[message] = screened
+        self._checked = check_together(bids, collection, self._parallel_map)
 
     def _refuse(self, message: Message, rejected: Rejected) -> list[Effect]:
         effects = super()._refuse(message, rejected)
@@ -115,6 +110,7 @@ class Aggregator(Follower):
 
     def _cycle_began(self) -> list[Effect]:
         self._collection, self._cohort, self._releases, self._accepted = None, [], {}, {}
+        self._checked = {}
         return [Save((document,)) for document in self.rosters.advance()]
 
     def _opened(self, round_number: int, opening: Open, retained: bool, now: Now) -> list[Effect]:
@@ -144,11 +140,11 @@ class Aggregator(Follower):
         return effects + (self._ask(now) if retained else [])
 
     def _accept_other(self, kind: Kind, message: Message, now: Now) -> list[Effect]:
-        envelope, key = self._screen(message)
+        ahead = self._checked.pop(message, None)
+        envelope, key, checked, ciphertexts = ahead or self._screen(message)
         stamp, collection = envelope.stamp, self._collection
         if self._is_copy(stamp, message):
             return []
-        checked = self._checked.pop((message.payload, key), None) if self._checked else None
         is_late = self._is_late(stamp)
         if not (is_late and key.is_slow) and not (envelope.is_signed_by(key) if checked is None else checked):
             raise forged(stamp)
@@ -162,7 +158,7 @@ class Aggregator(Follower):
             raise Rejected(Reason.DUPLICATE, f"{stamp.sender} has already sent another {kind}")
         assert collection  # Or it would be late.
         if kind is Kind.BID:
-            collection.add_bid(envelope)
+            collection.add_bid(stamp, ciphertexts or collection.open_bids([envelope])[0])
         else:
             self._refusals.update(collection.add_partial(envelope).refusals)
         self._accepted[stamp.sender, stamp.part] = fingerprint(message.payload)
@@ -170,7 +166,7 @@ class Aggregator(Follower):
         self._quiet_since = now.monotonic
         return self._release(collection) if collection.is_complete else []
 
-    def _screen(self, message: Message) -> tuple[Envelope, VerifyKey]:
+    def _screen(self, message: Message) -> Screened:
         if kind_of_topic(message.topic) is not self._takes:
             raise Rejected(Reason.MALFORMED, "not a topic that this aggregator reads")
         envelope = screen(message, self._takes, self.manifest, self.name, self._has_counted)
@@ -180,7 +176,7 @@ class Aggregator(Follower):
             raise self._history.stale(stamp.sender, stamp)
         if stamp.part >= rules.rounds * len(rules.parts(0)):
             raise Rejected(Reason.MALFORMED, "this market has no such part")
-        return envelope, key
+        return Screened(envelope, key)
 
     def _key_of(self, stamp: Stamp) -> VerifyKey:
         if self._takes is Kind.BID:
@@ -203,8 +199,7 @@ class Aggregator(Follower):
         return self._history.may_have_seen(stamp.sender, stamp.cycle)
 
     def _is_late(self, stamp: Stamp) -> bool:
-        collection = self._collection
-        if collection and stamp.part in collection.tally.parts and stamp.sender in collection.expected:
+        if self._collection and self._collection.awaits(stamp):
             return False
         is_first = (stamp.sender, stamp.part) not in self._accepted
         return is_first and self._is_of_this_cycle(stamp) and not self._is_early(stamp)
@@ -250,6 +245,7 @@ class Aggregator(Follower):
     def _release(self, collection: Collection) -> list[Effect]:
         keys, tally = self._keys(), collection.tally
         self._collection = self._amnesia = None
+        self._checked = {}
         if keys is None or self.position is None:
             return []
         withheld, refusals = collection.withheld(is_root=self._is_root), capped(self._refusals)

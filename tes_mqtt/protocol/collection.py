@@ -10,6 +10,7 @@ from tes_mqtt.protocol.manifest import Manifest
 from tes_mqtt.protocol.refusals import Reason, Rejected
 from tes_mqtt.protocol.roster import Roster
 from tes_mqtt.protocol.rules import Method
+from tes_mqtt.protocol.stamp import Stamp
 from tes_mqtt.protocol.tally import Contribution, Tally, read_product
 
 
@@ -37,6 +38,9 @@ class Collection:
     def is_complete(self) -> bool:
         return len(self.tally.senders) == len(self.expected)
 
+    def awaits(self, stamp: Stamp) -> bool:
+        return stamp.part in self.tally.parts and stamp.sender in self.expected
+
     def missing(self) -> list[str]:
         return [name for name in self.expected if name not in self.tally.senders]
 
@@ -45,15 +49,23 @@ class Collection:
         is_iterative = self._manifest.rules.method is Method.ITERATIVE
         return self.opening.gate + (self.opening.deadline - self.opening.gate) // (6 if is_iterative else 2)
 
-    def add_bid(self, envelope: Envelope) -> None:
-        stamp, bid = envelope.stamp, Bid.read(envelope.body)
-        self._check_question(bid.index)
-        side = self._roster.members[stamp.sender].side
-        data = self._unseal(bid.sealed, envelope)
+    def open_bids(self, envelopes: list[Envelope]) -> list[list[int]]:
+        """Each one's ciphertexts. One invalid bid refuses them all."""
+        bids = [Bid.read(envelope.body) for envelope in envelopes]
+        for bid in bids:
+            self._check_question(bid.index)
+        members, blocks = self._roster.members, self._manifest.blocks_per_part
+        encoded = [
+            (self._unseal(bid.sealed, envelope), blocks[members[envelope.stamp.sender].side])
+            for bid, envelope in zip(bids, envelopes, strict=True)
+        ]
         try:
-            ciphertexts = self._manifest.paillier.decode(data, self._manifest.blocks_per_part[side])
+            return self._manifest.paillier.decode_each(encoded)
         except ValueError as error:
             raise Rejected(Reason.MALFORMED, str(error)) from None
+
+    def add_bid(self, stamp: Stamp, ciphertexts: list[int]) -> None:
+        side = self._roster.members[stamp.sender].side
         self.tally.add(stamp.sender, stamp.part, Contribution({side: [stamp.sender]}, {side: ciphertexts}))
 
     def add_partial(self, envelope: Envelope) -> Sum:

@@ -1,7 +1,6 @@
 """The registrar's signed list of devices. Only the servers need it."""
 
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Annotated, NamedTuple, Self
 
 from pydantic import BeforeValidator
@@ -67,10 +66,6 @@ class Roster:
 
     def document(self) -> Document:
         return Document(kind="roster", version=self.version, data=self.data)
-
-    @cached_property
-    def has_slow_keys(self) -> bool:
-        return any(member.key.is_slow for member in self.members.values())
 
 
 class RosterInForce:

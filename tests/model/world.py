@@ -71,6 +71,7 @@ class Node:
         self.is_connected = False
         self.is_paused = False
         self.inbox = deque()
+        self.expected = 0  # How many of those the role was told of, as a connection tells of a batch.
         self.clock_error = 0
         self.synchronised = False
         self.state = None
@@ -151,6 +152,7 @@ class World:
         node = self.nodes[name]
         node.role, node.dies_after, node.is_connected, node.is_paused = None, None, False, False
         node.inbox.clear()
+        node.expected = 0
         self.auditor.died(name)
 
     def restart(self, name):
@@ -194,7 +196,11 @@ class World:
     def pump(self):
         while busy := [node for node in self.nodes.values() if node.inbox and not node.is_paused]:
             for node in busy:
+                if node.inbox and not node.expected:
+                    node.expected = len(node.inbox)
+                    node.role.expect(list(node.inbox))
                 if node.inbox:
+                    node.expected -= 1
                     self.apply(node.name, node.role.receive(node.inbox.popleft(), self.now(node.name)))
 
     def run(self, milliseconds):

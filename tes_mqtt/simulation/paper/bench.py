@@ -3,7 +3,8 @@
 from collections.abc import Iterable, Iterator
 
 from tes_mqtt.market.curves import Side
-from tes_mqtt.protocol.aggregator import Aggregator, ParallelMap
+from tes_mqtt.protocol.aggregator import Aggregator
+from tes_mqtt.protocol.batch import ParallelMap
 from tes_mqtt.protocol.coordinator import Coordinator
 from tes_mqtt.protocol.device import Device
 from tes_mqtt.protocol.effects import Effect, Message, Now, Publish, PublishEach, Refused

@@ -6,11 +6,11 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from enum import Enum, auto
 from itertools import chain
-from typing import Any
 
 from tes_mqtt.crypto.signatures import SigningKey
 from tes_mqtt.market.curves import Curve, Side
 from tes_mqtt.protocol.aggregator import Aggregator
+from tes_mqtt.protocol.batch import Screened
 from tes_mqtt.protocol.bodies import Sum
 from tes_mqtt.protocol.effects import Message
 from tes_mqtt.protocol.envelope import read_envelope, sign
@@ -95,14 +95,14 @@ def _time_aggregation(
     bench: Bench, opening: Message, bids: list[list[Message]], watch: Stopwatch
 ) -> Aggregator:
     """The aggregator hands its signature checks to `verify`, which is how they are timed apart."""
-    verdicts: dict[Any, bool] = {}
+    verdicts: dict[bytes, bool] = {}
 
-    def verify(check: Callable[[Any], bool], jobs: Sequence[Any]) -> Iterable[bool]:
+    def verify(check: Callable[[Screened], bool], jobs: Sequence[Screened]) -> Iterable[bool]:
         for job in jobs:
-            if job not in verdicts:
+            if job.envelope.signature not in verdicts:
                 with watch.timing(Step.VERIFY_BID):
-                    verdicts[job] = check(job)
-        return [verdicts[job] for job in jobs]
+                    verdicts[job.envelope.signature] = check(job)
+        return [verdicts[job.envelope.signature] for job in jobs]
 
     first, later = bids[0], list(chain.from_iterable(bids[1:]))
     for _ in range(-(-_RECEIPTS_TIMED // len(later))):
@@ -111,6 +111,7 @@ def _time_aggregation(
         for message in first:
             accepted(aggregator.receive(message, bench.now))
         with watch.timing(Step.ADD_BID, len(later)):
+            aggregator.expect(later)  # Again, now that every verdict is known.
             effects = [each for message in later for each in aggregator.receive(message, bench.now)]
         accepted(effects)
     return aggregator
