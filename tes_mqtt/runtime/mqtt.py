@@ -28,6 +28,7 @@ from tes_mqtt.runtime.network import Network
 _CONNECT_SECONDS = 10
 _WINDOW = 100  # Unacknowledged publishes, unless the broker allows fewer.
 BATCH = 64  # Messages read before anything else gets a turn.
+_FLUSH_EVERY = 16  # So that receivers start on the first messages while the next are being signed.
 _TOPICS_PER_SUBSCRIBE = 200
 _FRESH_ONLY = SubscribeOptions(qos=1, retainHandling=SubscribeOptions.RETAIN_DO_NOT_SEND)
 
@@ -210,6 +211,8 @@ class Connection:
             properties = _expiry(message.expiry_seconds) if self._mqtt5 and message.expiry_seconds else None
             sent = client.publish(message.topic, message.payload, 1, message.retain, properties)
             self._unacknowledged[sent.mid] = message.topic
+            if sent.mid % _FLUSH_EVERY == 0:
+                client.loop_write()
         if client.want_write():
             client.loop_write()
         if client.socket() is None:
