@@ -24,7 +24,7 @@ from tes_mqtt.protocol.records import AggregatorState, Release, SumReleased
 from tes_mqtt.protocol.refusals import Reason, Rejected
 from tes_mqtt.protocol.roster import Roster, RosterInForce
 from tes_mqtt.protocol.screening import screen
-from tes_mqtt.protocol.stamp import COORDINATOR, Kind, Stamp, kind_of_topic, topic
+from tes_mqtt.protocol.stamp import COORDINATOR, Kind, Stamp, topic
 from tes_mqtt.protocol.timekeeping import retry_after
 
 _MAX_ASKS = 3  # In one round, not counting those after a reconnection.
@@ -140,6 +140,8 @@ class Aggregator(Follower):
         return effects + (self._ask(now) if retained else [])
 
     def _accept_other(self, kind: Kind, message: Message, now: Now) -> list[Effect]:
+        if kind is not self._takes:
+            raise Rejected(Reason.MALFORMED, "not a topic that this aggregator reads")
         ahead = self._checked.pop(message, None)
         envelope, key, checked, ciphertexts = ahead or self._screen(message)
         stamp, collection = envelope.stamp, self._collection
@@ -150,7 +152,7 @@ class Aggregator(Follower):
             raise forged(stamp)
         if is_late:
             raise Rejected(Reason.LATE, f"the gate closed without {stamp.sender}")
-        if self._is_early(stamp):
+        if ahead is None and self._is_early(stamp):
             return self._hold(stamp, message)
         if not self._is_of_this_cycle(stamp):
             raise Rejected(Reason.REPLAYED, "it does not carry this cycle's nonce")
@@ -167,14 +169,12 @@ class Aggregator(Follower):
         return self._release(collection) if collection.is_complete else []
 
     def _screen(self, message: Message) -> Screened:
-        if kind_of_topic(message.topic) is not self._takes:
-            raise Rejected(Reason.MALFORMED, "not a topic that this aggregator reads")
         envelope = screen(message, self._takes, self.manifest, self.name, self._has_counted)
-        stamp, at, rules = envelope.stamp, self.position, self.manifest.rules
+        stamp, at = envelope.stamp, self.position
         key = self._key_of(stamp)
         if at and stamp.manifest == at.manifest and stamp.cycle < at.cycle:
             raise self._history.stale(stamp.sender, stamp)
-        if stamp.part >= rules.rounds * len(rules.parts(0)):
+        if stamp.part >= self.manifest.rules.parts_per_cycle:
             raise Rejected(Reason.MALFORMED, "this market has no such part")
         return Screened(envelope, key)
 

@@ -63,6 +63,10 @@ class Rules(Model):
     def grid(self) -> PriceGrid:
         return PriceGrid(Decimal(self.price_min), Decimal(self.price_step), self.points)
 
+    @cached_property
+    def parts_per_cycle(self) -> int:
+        return self.rounds * len(self.parts(0))
+
     @property
     def rounds(self) -> int:
         """The most rounds of bids that a device answers in one cycle."""

@@ -44,14 +44,10 @@ class Tally:
         self._incomplete: dict[str, dict[int, Contribution]] = {}
 
     def add(self, sender: str, part: int, contribution: Contribution) -> None:
-        # A point-wise bid counts whole or not at all: sums over different members would expose one.
-        held = self._incomplete.setdefault(sender, {})
-        if held and next(iter(held.values())).members != contribution.members:
-            raise Rejected(Reason.MALFORMED, "its members differ from those of its other parts")
-        held[part] = contribution
-        if len(held) < len(self.parts):
+        whole = {part: contribution} if len(self.parts) == 1 else self._gather(sender, part, contribution)
+        if not whole:
             return
-        for number, each in self._incomplete.pop(sender).items():
+        for number, each in whole.items():
             for side, values in each.ciphertexts.items():
                 self._multiply((number, side), values)
         self.senders.add(sender)
@@ -60,6 +56,14 @@ class Tally:
 
     def product(self, part: int, side: Side) -> list[int]:
         return self._products.get((part, side), [])
+
+    def _gather(self, sender: str, part: int, contribution: Contribution) -> dict[int, Contribution]:
+        """A point-wise bid counts whole or not at all: sums over different members would expose one."""
+        held = self._incomplete.setdefault(sender, {})
+        if held and next(iter(held.values())).members != contribution.members:
+            raise Rejected(Reason.MALFORMED, "its members differ from those of its other parts")
+        held[part] = contribution
+        return self._incomplete.pop(sender) if len(held) == len(self.parts) else {}
 
     def _multiply(self, key: tuple[int, Side], values: list[int]) -> None:
         if values:

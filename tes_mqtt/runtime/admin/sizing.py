@@ -28,7 +28,7 @@ def timing_warnings(
 ) -> Iterator[str]:
     scale = (key_bits / 2048) ** _GROWTH
     is_paillier = signature is Algorithm.PAILLIER
-    messages = len(rules.parts(0)) * rules.rounds
+    messages = rules.parts_per_cycle
     ciphertexts = [messages * _blocks(rules, side, key_bits) for side in Side if devices[side]] or [0]
     bids = ceil(sum(devices.values()) / bid_takers)
     gate = (rules.gate_ms if rules.rounds == 1 else rules.deadline_ms) / 1000
