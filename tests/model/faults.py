@@ -151,8 +151,10 @@ class Chaos:
             node.disk_is_full, node.dies_after = False, None
         self.restart_the_dead(random)
         world.start_broker(self._shuffled(random))
+        # A clock that was a little fast may have opened the next cycle early. The fault ends in that one.
+        is_ahead = world.role("coordinator").position.cycle > world.cycle
         world.finish_cycle()
-        world.run(2 * CYCLE)
+        world.run((2 + is_ahead) * CYCLE)
         outcome = world.auditor.last_outcome
         assert outcome.cycle == world.cycle and not outcome.decision.reason, "the market did not recover"
         assert sum(outcome.bids.values()) == len(world.devices), "a device did not come back"

@@ -215,3 +215,12 @@ def test_a_sealing_key_that_nothing_can_be_sealed_to_is_refused(world):
     keys = world.founding.manifest.body.aggregators["aggregator"].model_copy(update={"sealing": bytes(32)})
     with pytest.raises(Rejected, match="malformed"):
         reissued(world, aggregators={"aggregator": keys})
+
+
+def test_a_small_step_back_costs_one_cycle_of_bids(world):
+    world.finish_cycle()
+    world.nodes["coordinator"].clock_error = CYCLE // 2
+    world.run(1)
+    world.nodes["coordinator"].clock_error = 0
+    world.finish_cycle()
+    assert [sum(world.finish_cycle().bids.values()) for _ in range(3)] == [0, 5, 5]
