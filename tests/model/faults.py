@@ -152,7 +152,8 @@ class Chaos:
         self.restart_the_dead(random)
         world.start_broker(self._shuffled(random))
         # A clock that was a little fast may have opened the next cycle early. The fault ends in that one.
-        is_ahead = world.role("coordinator").position.cycle > world.cycle
+        opened = world.role("coordinator").position
+        is_ahead = opened is not None and opened.cycle > world.cycle
         world.finish_cycle()
         world.run((2 + is_ahead) * CYCLE)
         outcome = world.auditor.last_outcome
