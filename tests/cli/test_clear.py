@@ -65,6 +65,7 @@ def test_the_reference_books_give_their_answers(tmp_path):
     ("scheme", "method", "signature"),
     list(itertools.product(["block", "pointwise"], ["auction", "iterative"], ["ed25519", "paillier"])),
 )
+@pytest.mark.slow
 def test_every_combination_gives_the_plain_answer_through_the_embedded_broker(
     book, scheme, method, signature
 ):
@@ -76,6 +77,7 @@ def test_every_combination_gives_the_plain_answer_through_the_embedded_broker(
     }
 
 
+@pytest.mark.slow
 def test_names_stay_text_in_the_table_and_the_files(book, mosquitto, tmp_path):
     printed = tes("clear", book, "--broker", mosquitto.url, "--out", tmp_path / "out").stdout
     assert "price     4\n" in printed
@@ -85,6 +87,7 @@ def test_names_stay_text_in_the_table_and_the_files(book, mosquitto, tmp_path):
     assert (tmp_path / "out/curves.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_a_bidder_on_both_sides_has_two_allocations_and_no_escape_reaches_the_terminal(tmp_path):
     path = tmp_path / "book.csv"
     path.write_text("side,price,quantity,bidder\nbuy,9,3,a\nsell,1,2,a\nsell,2,5,a (buy)\nbuy,0,1,\x1b[2J\n")

@@ -49,6 +49,7 @@ def test_the_market_holds_the_limit_on_a_hot_afternoon(tmp_path):
     assert (tmp_path / "report.html").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_a_scenario_and_seed_repeat_on_any_broker_and_flags_override_it(tmp_path, mosquitto):
     flags = [
         "--scenario",

@@ -26,6 +26,7 @@ def check_files(out):
     return " ".join(page.split())
 
 
+@pytest.mark.slow
 def test_a_small_full_run_encrypts_every_cycle_through_the_broker(tmp_path, capsys):
     run_experiments(SMALL, tmp_path, "a <small> run")
     page = check_files(tmp_path)

@@ -48,6 +48,7 @@ def test_attacks_are_detected_through_a_broker(mosquitto, link):
     assert result.detected_as == {"reordered": sum(row.injected for row in result.rows)}
 
 
+@pytest.mark.slow
 def test_an_undisturbed_day_raises_no_alarm():
     rows = simulate(cycles=288, start=None).rows
     assert [(row.false_alarms, row.bids, row.priced_devices) for row in rows] == [(0, 6, 6)] * 288
