@@ -67,6 +67,10 @@ def cycles_with(market, bids, after=0):
     return [row for row in outcomes(market) if row.cycle > after and row.price and row.bids == bids]
 
 
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
 def edit_settings(folder, **changes):
     path = folder / "settings.toml"
     path.write_text(tomli_w.dumps(tomllib.loads(path.read_text()) | changes))

@@ -10,7 +10,7 @@ from tes_mqtt.market.bidding import Award, BidRequest
 from tes_mqtt.protocol.manifest import Manifest
 from tes_mqtt.protocol.records import Position, Record
 from tes_mqtt.protocol.refusals import Reason, Rejected
-from tes_mqtt.protocol.stamp import Kind, kind_of_topic
+from tes_mqtt.protocol.stamp import is_retained_topic
 
 
 class Now(NamedTuple):
@@ -135,11 +135,7 @@ class Role(ABC):
 
     def _refuse(self, message: Message, rejected: Rejected) -> list[Effect]:
         # A broker hands its stored message to every new subscriber. Its being old is no attack.
-        is_stored = message.retained and kind_of_topic(message.topic) in (
-            Kind.MANIFEST,
-            Kind.OPEN,
-            Kind.PRICE,
-        )
+        is_stored = message.retained and is_retained_topic(message.topic)
         if is_stored and rejected.reason in (Reason.REPLAYED, Reason.REORDERED, Reason.LATE):
             return []
         return [Refused(rejected.reason, message.topic, rejected.detail)]

@@ -141,7 +141,7 @@ class Manifest:
 
     def ciphertexts_per_cycle(self, side: Side) -> int:
         """The most that one device encrypts."""
-        return self.blocks_per_part[side] * len(self.rules.parts(0)) * self.rules.rounds
+        return self.blocks_per_part[side] * self.rules.parts_per_cycle
 
     @cached_property
     def leaves(self) -> list[str]:

@@ -4,9 +4,7 @@ import dataclasses
 import os
 import signal
 import subprocess
-import tomllib
 
-import tomli_w
 from typer.testing import CliRunner
 
 from tes_mqtt.cli.main import app
@@ -14,12 +12,11 @@ from tes_mqtt.errors import UserError
 from tes_mqtt.protocol.effects import Publish
 from tes_mqtt.runtime.admin.identities import OBSERVER_FILE
 from tes_mqtt.runtime.embedded_broker import free_port
-from tes_mqtt.runtime.folder import LEDGER_FILE, SETTINGS_FILE, Folder
-from tes_mqtt.runtime.ledger_reader import LedgerReader
+from tes_mqtt.runtime.folder import Folder
 from tes_mqtt.runtime.mqtt import Connection
 from tes_mqtt.runtime.network import Network
 from tests.needs import program
-from tests.processes import COMMAND, wait_for
+from tests.processes import COMMAND, edit_settings, outcomes, wait_for
 
 # For tests in which no cycle may be lost: ample time, and a grid that fits one ciphertext.
 ROOMY = ("--cycle-seconds", 5, "--gate-seconds", 3, "--price-step", "0.05")
@@ -31,12 +28,6 @@ def cli(*arguments, status=0):
     result = CliRunner().invoke(app, [str(each) for each in arguments], catch_exceptions=False)
     assert result.exit_code == status, result.output
     return result.output
-
-
-def edit_settings(folder, change):
-    settings = tomllib.loads((folder / SETTINGS_FILE).read_text())
-    change(settings)
-    (folder / SETTINGS_FILE).write_text(tomli_w.dumps(settings))
 
 
 class Process(subprocess.Popen):
@@ -79,7 +70,7 @@ class Lab:
                 "kind": "orders",
                 "orders": [books[folder.name] if books else {"price": 1, "quantity": 1}],
             }
-            edit_settings(folder, lambda settings, bidder=bidder: settings.update(bidder=bidder))
+            edit_settings(folder, bidder=bidder)
 
     def start_broker(self, place="broker", **options):
         broker = self._start([program("mosquitto"), "-c", "mosquitto.conf"], cwd=self.path / place, **options)
@@ -96,8 +87,7 @@ class Lab:
 
     def outcomes(self):
         try:
-            with LedgerReader(self.path / "coordinator" / LEDGER_FILE) as ledger:
-                return list(ledger.outcomes())
+            return outcomes(self.path)
         except UserError:
             return []  # It is busy.
 

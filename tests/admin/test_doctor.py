@@ -7,7 +7,8 @@ import pytest
 
 from tes_mqtt.errors import UserError
 from tes_mqtt.runtime.admin import broker_checks, certificates
-from tests.admin.labs import ROOMY, cli, edit_settings
+from tests.admin.labs import ROOMY, cli
+from tests.processes import edit_settings
 
 
 @pytest.fixture(autouse=True)
@@ -49,9 +50,7 @@ def test_it_goes_on_after_a_failure_and_says_how_to_mend_each(make_lab):
     (folder / "tls/client.pem").chmod(0o644)
     (folder / "ledger.sqlite").write_bytes(bytes(1024))
     shutil.copy(folder.parent / "house-2/keys.json", folder)
-    edit_settings(
-        folder, lambda settings: settings.update(bidder={"kind": "custom", "import_path": "no:Such"})
-    )
+    edit_settings(folder, bidder={"kind": "custom", "import_path": "no:Such"})
     found = failures(folder)
     assert found.keys() == {"permissions", "keys", "ledger", "connection", "sensor"}
     assert f"chmod 600 {folder}/tls/client.pem" in found["permissions"]

@@ -22,15 +22,12 @@ from tes_mqtt.runtime.admin.request import Join, Renew, rekey, write_request
 from tes_mqtt.runtime.folder import Folder
 from tests.admin.labs import cli
 from tests.needs import REPOSITORY
+from tests.processes import contents
 
 
 def roster(path):
     folder = Folder(path)
     return folder.roster(folder.manifest())
-
-
-def contents(path):
-    return {each: each.read_bytes() for each in path.rglob("*") if each.is_file()}
 
 
 def assert_refused(lab, cause, *command):

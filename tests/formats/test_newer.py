@@ -21,6 +21,7 @@ from tes_mqtt.runtime.network import Network
 from tes_mqtt.runtime.terms import TermsSource
 from tes_mqtt.simulation.scenario import Scenario
 from tests.formats import reference
+from tests.processes import contents
 
 
 def make_newer(path):
@@ -39,10 +40,6 @@ def make_newer(path):
         case ".sqlite":
             with closing(sqlite3.connect(path)) as database:
                 database.executescript("PRAGMA user_version = 2; ALTER TABLE state RENAME TO novelty")
-
-
-def contents(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
 def start(path):

@@ -18,6 +18,7 @@ from tests.formats.vectors import (
     Q,
     body,
     data,
+    every_market,
     messages,
     numbers,
     public_key,
@@ -38,8 +39,6 @@ FIELDS = {
     "presence": "uptime displaces",
     "request": "signer wish",
 }
-
-every_market = pytest.mark.parametrize("market", MARKETS.values(), ids=MARKETS)
 
 
 @pytest.mark.parametrize(("name", "signature"), [("block", "ed25519"), ("paillier", "paillier")])

@@ -29,6 +29,7 @@ from tests.formats.vectors import (
     Q,
     body,
     data,
+    every_market,
     messages,
     numbers,
     public_key,
@@ -36,7 +37,6 @@ from tests.formats.vectors import (
     stamp,
 )
 
-every_market = pytest.mark.parametrize("market", MARKETS.values(), ids=MARKETS)
 each_signature = pytest.mark.parametrize(
     "market", [MARKETS["block"], MARKETS["paillier"]], ids=list(Algorithm)
 )

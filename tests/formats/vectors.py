@@ -3,12 +3,16 @@
 import json
 from pathlib import Path
 
+import pytest
+
 from tests.formats import reference
 
 V1 = Path(__file__).parent / "v1"
 VECTORS = json.loads((V1 / "vectors.json").read_text())
 KEYS, MARKETS, REFUSED = VECTORS["keys"], VECTORS["markets"], VECTORS["refused"]
 P, Q, N = (int(KEYS["encryption"][name], 16) for name in ("p", "q", "public"))
+
+every_market = pytest.mark.parametrize("market", MARKETS.values(), ids=MARKETS)
 
 
 def messages(market, kind, **stamped):
