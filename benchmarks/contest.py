@@ -12,13 +12,13 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
 from benchmarks.peers import Peer
+from tes_mqtt.bench.rehearsal import Rehearsal
+from tes_mqtt.bench.sample import sample_market, sample_rules
+from tes_mqtt.bench.timing import timed
 from tes_mqtt.crypto.blinding import TableBlinding
 from tes_mqtt.crypto.paillier import PublicKey
 from tes_mqtt.crypto.signatures import Algorithm, SigningKey
-from tes_mqtt.runtime.design import Cryptography
-from tes_mqtt.simulation.bench.rehearsal import Rehearsal
-from tes_mqtt.simulation.bench.sample import sample_market, sample_rules
-from tes_mqtt.simulation.bench.timing import timed
+from tes_mqtt.market_choices import Cryptography
 
 TABLE_USES = 10_000  # The table is built for this many encryptions, and each is charged its share.
 _REHEARSED_DEVICES = 200
@@ -49,11 +49,11 @@ def make_floor(public: PublicKey) -> Callable[[], object]:
 class Contest:
     def __init__(self, key_bits: int, peers: Mapping[str, Peer]) -> None:
         cryptography = Cryptography(key_bits=key_bits)
-        founding = sample_market(cryptography, sample_rules(cryptography, 1000), _REHEARSED_DEVICES)
+        new_market = sample_market(cryptography, sample_rules(cryptography, 1000), _REHEARSED_DEVICES)
         self._peers = peers
-        self._key = founding.coordinator.decryption[0]
-        self._rehearsal = Rehearsal(founding)
-        base = int.from_bytes(founding.manifest.body.coordinator.table_base)
+        self._key = new_market.coordinator.decryption[0]
+        self._rehearsal = Rehearsal(new_market)
+        base = int.from_bytes(new_market.manifest.body.coordinator.table_base)
         self._table, self.table_seconds = timed(lambda: TableBlinding(self._key.public, base, TABLE_USES))
         self._plaintext = secrets.randbits(key_bits - 64)
         self._ciphertext = self._table.encrypt(self._plaintext)

@@ -16,9 +16,9 @@ from benchmarks.processes import (
 )
 from benchmarks.tables import heading, markdown, verdict
 from tes_mqtt.cli.terminal import interrupt_on_termination
-from tes_mqtt.runtime.embedded_broker import free_port
-from tes_mqtt.runtime.folder import LEDGER_FILE
-from tes_mqtt.runtime.ledger_reader import LedgerReader
+from tes_mqtt.storage.folder import LEDGER_FILE
+from tes_mqtt.storage.ledger_reader import LedgerReader
+from tes_mqtt.transport.embedded_broker import free_port
 
 MAX_MEGABYTES = 80
 MAX_CPU_PERCENT = 1

@@ -19,25 +19,25 @@ import psutil  # type: ignore[import-untyped]
 
 from benchmarks.load import Heard, generate_load
 from benchmarks.processes import TES_MQTT, cpu_seconds, mosquitto, peak_megabytes, started, wait_for
+from tes_mqtt.bench.sample import DECIMALS, sample_curve, sample_market, sample_rules, sample_terms
 from tes_mqtt.market.curves import Side, total
 from tes_mqtt.market.numbers import from_units
-from tes_mqtt.protocol.founding import Founding
+from tes_mqtt.market_choices import Cryptography
+from tes_mqtt.protocol.documents.new_market import NewMarket
 from tes_mqtt.protocol.records import CoordinatorState, Outcome
-from tes_mqtt.runtime.design import Cryptography
-from tes_mqtt.runtime.endpoint import Endpoint
-from tes_mqtt.runtime.folder import LEDGER_FILE, create_folder
-from tes_mqtt.runtime.ledger import unpack
-from tes_mqtt.runtime.ledger_reader import LedgerReader
-from tes_mqtt.runtime.settings import (
+from tes_mqtt.storage.folder import LEDGER_FILE, create_folder
+from tes_mqtt.storage.ledger import unpack
+from tes_mqtt.storage.ledger_reader import LedgerReader
+from tes_mqtt.storage.settings import (
     BrokerSettings,
     FeederSettings,
     ParticipantSettings,
     RoleName,
     key_to_text,
 )
-from tes_mqtt.simulation.bench.sample import DECIMALS, sample_curve, sample_market, sample_rules, sample_terms
-from tes_mqtt.simulation.fleet import FleetPlan
-from tes_mqtt.simulation.plain import plain_clearing
+from tes_mqtt.testbed.fleet import FleetPlan
+from tes_mqtt.testbed.plain import plain_clearing
+from tes_mqtt.transport.endpoint import Endpoint
 
 _GENERATORS = 2
 
@@ -76,13 +76,13 @@ def run_cycle(setup: Setup, meanwhile: Callable[[], object] = lambda: None) -> R
         cryptography, max(setup.devices, 1000), setup.cycle_seconds * 1000, setup.gate_seconds * 1000
     )
     _say(f"making {setup.devices:,} devices")
-    founding = sample_market(cryptography, rules, setup.devices)
+    new_market = sample_market(cryptography, rules, setup.devices)
     with ExitStack() as stack:
         folder = Path(stack.enter_context(TemporaryDirectory(prefix="tes-mqtt-bench-")))
         endpoint, broker = stack.enter_context(mosquitto(folder, queue=max(2 * setup.devices, 1000)))
-        aggregator = stack.enter_context(_server(folder, "aggregator", founding, endpoint))
+        aggregator = stack.enter_context(_server(folder, "aggregator", new_market, endpoint))
         generators = dict(
-            stack.enter_context(_generator(founding, share, endpoint, setup.per_connection))
+            stack.enter_context(_generator(new_market, share, endpoint, setup.per_connection))
             for share in range(_GENERATORS)
         )
         for pipe in generators:
@@ -96,7 +96,7 @@ def run_cycle(setup: Setup, meanwhile: Callable[[], object] = lambda: None) -> R
         time.sleep(max(start - time.time(), 0))
         groups = {"aggregator": [aggregator], "Mosquitto": [broker], "load": list(generators.values())}
         before = {name: sum(map(cpu_seconds, group)) for name, group in groups.items()}
-        groups["coordinator"] = [stack.enter_context(_server(folder, "coordinator", founding, endpoint))]
+        groups["coordinator"] = [stack.enter_context(_server(folder, "coordinator", new_market, endpoint))]
         before["coordinator"] = cpu_seconds(groups["coordinator"][0])
         ledger = folder / "coordinator" / LEDGER_FILE
         wait_for(lambda: bool(_opened_at(ledger)), groups["coordinator"][0], folder / "coordinator.log")
@@ -110,12 +110,12 @@ def run_cycle(setup: Setup, meanwhile: Callable[[], object] = lambda: None) -> R
             waiting = [pipe for pipe in waiting if pipe not in ready]
         cpu = {name: sum(map(cpu_seconds, group)) - before[name] for name, group in groups.items()}
         memory = {name: sum(map(peak_megabytes, group)) for name, group in groups.items()}
-        return _judge(setup, founding, folder, opened, heard, cpu, memory)
+        return _judge(setup, new_market, folder, opened, heard, cpu, memory)
 
 
 def _judge(
     setup: Setup,
-    founding: Founding,
+    new_market: NewMarket,
     folder: Path,
     opened: float,
     heard: list[Heard],
@@ -128,8 +128,8 @@ def _judge(
         rows = ledger.query("SELECT detail FROM outcomes WHERE cycle = ?", cycle)
     if not rows:
         sys.exit(f"error: the cycle has no outcome:\n{(folder / 'coordinator.log').read_text()}")
-    outcome, grid = unpack(rows[0][0], Outcome), founding.manifest.rules.grid
-    demand = total(map(sample_curve, founding.devices), Side.DEMAND, grid.points)
+    outcome, grid = unpack(rows[0][0], Outcome), new_market.manifest.rules.grid
+    demand = total(map(sample_curve, new_market.devices), Side.DEMAND, grid.points)
     index = plain_clearing(grid, [demand], sample_terms(setup.devices)).index
     assert index is not None
     logged = {
@@ -162,8 +162,10 @@ def _judge(
 
 
 @contextmanager
-def _server(folder: Path, role: RoleName, founding: Founding, endpoint: Endpoint) -> Iterator[psutil.Popen]:
-    manifest, terms, log = founding.manifest, sample_terms(len(founding.devices)), folder / f"{role}.log"
+def _server(
+    folder: Path, role: RoleName, new_market: NewMarket, endpoint: Endpoint
+) -> Iterator[psutil.Popen]:
+    manifest, terms, log = new_market.manifest, sample_terms(len(new_market.devices)), folder / f"{role}.log"
     feeder = FeederSettings(base_price=terms.base_price, capacity_kw=from_units(terms.capacity, DECIMALS))
     settings = ParticipantSettings(
         role=role,
@@ -173,8 +175,8 @@ def _server(folder: Path, role: RoleName, founding: Founding, endpoint: Endpoint
         broker=BrokerSettings(url=endpoint.url),
         feeder=feeder if role == "coordinator" else None,
     )
-    keyring = founding.coordinator if role == "coordinator" else founding.aggregators[role]
-    create_folder(folder / role, settings, keyring, manifest, founding.roster)
+    keyring = new_market.coordinator if role == "coordinator" else new_market.aggregators[role]
+    create_folder(folder / role, settings, keyring, manifest, new_market.roster)
     with started([*TES_MQTT, "run", str(folder / role), "--log-format", "json"], log) as process:
         wait_for(lambda: "connected to" in log.read_text(), process, log)
         yield process
@@ -182,11 +184,11 @@ def _server(folder: Path, role: RoleName, founding: Founding, endpoint: Endpoint
 
 @contextmanager
 def _generator(
-    founding: Founding, share: int, endpoint: Endpoint, per_connection: int
+    new_market: NewMarket, share: int, endpoint: Endpoint, per_connection: int
 ) -> Iterator[tuple[Pipe, psutil.Process]]:
     context = multiprocessing.get_context("spawn")
     ours, theirs = context.Pipe()
-    plan = FleetPlan.of(founding, list(founding.devices)[share::_GENERATORS], expected_cycles=100)
+    plan = FleetPlan.of(new_market, list(new_market.devices)[share::_GENERATORS], expected_cycles=100)
     process = context.Process(target=generate_load, args=(theirs, endpoint, plan, per_connection))
     process.start()
     theirs.close()

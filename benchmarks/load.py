@@ -8,15 +8,15 @@ from decimal import Decimal
 from itertools import islice
 from multiprocessing.connection import Connection as Pipe
 
-from tes_mqtt.protocol.device import Device
+from tes_mqtt.bench.sample import sample_curve
+from tes_mqtt.protocol.device.role import Device
 from tes_mqtt.protocol.effects import Alarm, BidWanted, Effect, Message, PriceChanged, Publish, Refused
 from tes_mqtt.runtime import clock
-from tes_mqtt.runtime.endpoint import Endpoint
-from tes_mqtt.runtime.mqtt import Connection
-from tes_mqtt.runtime.network import Network
-from tes_mqtt.simulation.bench.sample import sample_curve
-from tes_mqtt.simulation.fleet import FleetPlan
-from tes_mqtt.simulation.host import GROUP, addressee
+from tes_mqtt.testbed.fleet import FleetPlan
+from tes_mqtt.testbed.role_group import GROUP, addressee
+from tes_mqtt.transport.endpoint import Endpoint
+from tes_mqtt.transport.mqtt import Connection
+from tes_mqtt.transport.network import Network
 
 _DIALLED_AT_ONCE = 50
 _CONNECT_SECONDS = 60

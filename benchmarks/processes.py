@@ -13,8 +13,8 @@ from pathlib import Path
 
 import psutil  # type: ignore[import-untyped]
 
-from tes_mqtt.runtime.embedded_broker import free_port
-from tes_mqtt.runtime.endpoint import Endpoint
+from tes_mqtt.transport.embedded_broker import free_port
+from tes_mqtt.transport.endpoint import Endpoint
 
 TES_MQTT = [sys.executable, "-m", "tes_mqtt"]
 

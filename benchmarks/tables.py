@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterable, Sequence
 
-from tes_mqtt.simulation.bench.report import describe_machine
+from tes_mqtt.bench.report import describe_machine
 
 
 def heading() -> str:

@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from tes_mqtt.runtime.admin.certificates import Authority, new_key, write_identity
+from tes_mqtt.admin.brokers.certificates import Authority, new_key, write_identity
 
 MARKET = Path("/market")
 IN_USE = ("broker", "coordinator", "aggregator", "devices")  # The registrar's volume may be kept elsewhere.

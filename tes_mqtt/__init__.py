@@ -14,7 +14,7 @@ from tes_mqtt.market.curves import Side
 from tes_mqtt.market.grid import PriceGrid
 
 if TYPE_CHECKING:
-    from tes_mqtt.simulation.api import Feeder, Market, Result, clear
+    from tes_mqtt.api import Feeder, Market, Result, clear
 
 __all__ = [
     "Award",
@@ -35,5 +35,5 @@ if not TYPE_CHECKING:
     def __getattr__(name: str) -> object:
         # On first use, so that a device and `--help` do not load the simulator.
         if name in __all__:
-            return getattr(import_module("tes_mqtt.simulation.api"), name)
+            return getattr(import_module("tes_mqtt.api"), name)
         raise AttributeError(f"module 'tes_mqtt' has no attribute {name!r}")

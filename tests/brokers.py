@@ -4,8 +4,8 @@ import socket
 import subprocess
 import time
 
-from tes_mqtt.runtime.embedded_broker import free_port
-from tes_mqtt.runtime.endpoint import Endpoint
+from tes_mqtt.transport.embedded_broker import free_port
+from tes_mqtt.transport.endpoint import Endpoint
 from tests.needs import program
 
 

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 
 import tomli_w
 
-from tes_mqtt.runtime.ledger_reader import LedgerReader
+from tes_mqtt.storage.ledger_reader import LedgerReader
 
 COMMAND = [sys.executable, "-m", "tes_mqtt"]
 

@@ -11,9 +11,9 @@ import typer
 
 import tes_mqtt
 from tes_mqtt.cli.main import app
-from tes_mqtt.protocol.bodies import Fallback
 from tes_mqtt.protocol.effects import AlarmCode
-from tes_mqtt.protocol.refusals import Reason
+from tes_mqtt.protocol.wire.bodies import Fallback
+from tes_mqtt.protocol.wire.refusals import Reason
 from tests.needs import REPOSITORY
 from tests.processes import tes
 

@@ -61,7 +61,7 @@ def test_cwt_verifies_our_ed25519_messages(tmp_path):
     messages = list({stamp_of(message).kind: message for message in world.wire}.values())
     assert len(messages) == 5
     keys = [
-        world.founding.registrar if stamp.sender == "registrar" else key_of(world, stamp.sender)
+        world.new_market.registrar if stamp.sender == "registrar" else key_of(world, stamp.sender)
         for stamp in map(stamp_of, messages)
     ]
     pairs = [

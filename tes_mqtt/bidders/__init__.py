@@ -1,1 +1,1 @@
-"""The bidders that ship with the market."""
+"""From a device's profile to its `Bidder`."""

@@ -6,18 +6,18 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from tes_mqtt.bidders import custom
-from tes_mqtt.bidders.aircon.relay import RelayAirConditioner, check_relay
-from tes_mqtt.bidders.aircon.settings import AirConditionerSettings
-from tes_mqtt.bidders.aircon.simulated import SimulatedAirConditioner
-from tes_mqtt.bidders.aircon.thermostat import ThermostatAirConditioner, check_thermostat
-from tes_mqtt.bidders.bounded import Finding
 from tes_mqtt.bidders.custom import CustomSettings
 from tes_mqtt.bidders.orders import FixedOrders, OrdersSettings
+from tes_mqtt.bidders.simulated_aircon import SimulatedAirConditioner
 from tes_mqtt.bidders.suppliers import QuadraticSettings, QuadraticSupplier, SolarSettings, SolarSupplier
+from tes_mqtt.drivers.aircon.relay import RelayAirConditioner, check_relay
+from tes_mqtt.drivers.aircon.settings import AirConditionerSettings
+from tes_mqtt.drivers.aircon.thermostat import ThermostatAirConditioner, check_thermostat
 from tes_mqtt.errors import UserError
 from tes_mqtt.inputs.builtin import builtin_weather
 from tes_mqtt.inputs.series import Weather
 from tes_mqtt.market.bidding import Bidder
+from tes_mqtt.market.bounded_bidder import Finding
 from tes_mqtt.market.curves import Side
 
 BidderSettings = Annotated[

@@ -4,10 +4,10 @@ from typing import Literal
 
 from pydantic import Field
 
-from tes_mqtt.bidders.bounded import BoundedBidder
 from tes_mqtt.bidders.suppliers import Amount, Price
 from tes_mqtt.inputs.tomlfile import Settings
 from tes_mqtt.market.bidding import BidRequest
+from tes_mqtt.market.bounded_bidder import BoundedBidder
 from tes_mqtt.market.curves import Curve, Order
 
 

@@ -7,11 +7,11 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from tes_mqtt.bidders.bounded import BoundedBidder
-from tes_mqtt.bidders.house.gains import sun_direction
+from tes_mqtt.appliances.house.gains import sun_direction
 from tes_mqtt.inputs.series import Weather
 from tes_mqtt.inputs.tomlfile import Settings
 from tes_mqtt.market.bidding import BidRequest
+from tes_mqtt.market.bounded_bidder import BoundedBidder
 from tes_mqtt.market.curves import Side
 from tes_mqtt.market.numbers import to_units
 

@@ -9,15 +9,15 @@ from typing import TYPE_CHECKING, Annotated, Literal, TypeVar
 import typer
 
 from tes_mqtt.errors import UserError
+from tes_mqtt.transport.endpoint import PASSWORD_VARIABLE
 
 if TYPE_CHECKING:
     from pydantic import BaseModel
 
-    from tes_mqtt.runtime.endpoint import Endpoint
+    from tes_mqtt.transport.endpoint import Endpoint
 
 M = TypeVar("M", bound="BaseModel")
 
-PASSWORD_VARIABLE = "TES_MQTT_PASSWORD"
 
 Signature = Annotated[
     Literal["ed25519", "paillier"] | None, typer.Option(help="paillier is the paper's. [default: ed25519]")
@@ -82,8 +82,8 @@ def broker_for(
     import dataclasses
     import os
 
-    from tes_mqtt.runtime.embedded_broker import embedded_broker
-    from tes_mqtt.runtime.endpoint import Endpoint, read_password
+    from tes_mqtt.transport.embedded_broker import embedded_broker
+    from tes_mqtt.transport.endpoint import Endpoint, read_password
 
     if url is None:
         if ca or user or password_file:

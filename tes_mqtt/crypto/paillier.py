@@ -1,8 +1,6 @@
 """Paillier keys with g = n + 1, and decryption by the Chinese remainder theorem."""
 
 import secrets
-from collections.abc import Iterable
-from itertools import chain
 from typing import Self
 
 import gmpy2
@@ -56,17 +54,12 @@ class PublicKey:
 
     def decode(self, data: bytes, count: int) -> list[int]:
         """Exactly `count` valid ciphertexts."""
-        return self.decode_each([(data, count)])[0]
-
-    def decode_each(self, encoded: Iterable[tuple[bytes, int]]) -> list[list[int]]:
-        """`decode` for many at once, which is quicker. One invalid ciphertext refuses them all."""
-        width, lists = self.ciphertext_bytes, []
-        for data, count in encoded:
-            if len(data) != count * width:
-                raise ValueError(f"expected {count} ciphertexts of {width} bytes")
-            lists.append([mpz.from_bytes(data[at : at + width], "big") for at in range(0, len(data), width)])
-        self.check_ciphertext(*chain.from_iterable(lists))
-        return lists
+        width = self.ciphertext_bytes
+        if len(data) != count * width:
+            raise ValueError(f"expected {count} ciphertexts of {width} bytes")
+        values = [mpz.from_bytes(data[at : at + width], "big") for at in range(0, len(data), width)]
+        self.check_ciphertext(*values)
+        return values
 
     def random_unit(self) -> int:
         while True:

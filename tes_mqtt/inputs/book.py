@@ -5,9 +5,9 @@ from decimal import Decimal
 from math import gcd
 from pathlib import Path
 
-from tes_mqtt.inputs.header import Header, find_header, no_header, unit_of
-from tes_mqtt.inputs.numbers import NumberColumn, check_decimal_flag
-from tes_mqtt.inputs.table import open_table
+from tes_mqtt.inputs.tables.header import Header, find_header, no_header, unit_of
+from tes_mqtt.inputs.tables.numbers import NumberColumn, check_decimal_flag
+from tes_mqtt.inputs.tables.table import open_table
 from tes_mqtt.inputs.text import MEGABYTE, fault, quoted
 from tes_mqtt.market.curves import Order, Side
 from tes_mqtt.market.grid import MAX_POINTS, PriceGrid

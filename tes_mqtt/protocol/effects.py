@@ -1,16 +1,16 @@
 """What goes into a role, and what comes out."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import NamedTuple
 
 from tes_mqtt.market.bidding import Award, BidRequest
-from tes_mqtt.protocol.manifest import Manifest
+from tes_mqtt.protocol.documents.manifest import Manifest
 from tes_mqtt.protocol.records import Position, Record
-from tes_mqtt.protocol.refusals import Reason, Rejected
-from tes_mqtt.protocol.stamp import is_retained_topic
+from tes_mqtt.protocol.wire.refusals import Reason, Rejected
+from tes_mqtt.protocol.wire.stamp import is_retained_topic
 
 
 class Now(NamedTuple):
@@ -117,11 +117,12 @@ class Role(ABC):
     def tick(self, now: Now) -> list[Effect]: ...
 
     def receive(self, message: Message, now: Now) -> list[Effect]:
-        # What fell due comes first, so that a message never slips in behind a deadline.
-        return self.tick(now) + self._judge(message, now)
+        return self.receive_all([message], now)
 
-    def expect(self, messages: Sequence[Message]) -> None:  # noqa: B027
-        """These are about to be received: a chance to do their costly checks together."""
+    def receive_all(self, messages: Sequence[Message], now: Now) -> list[Effect]:
+        """Messages that arrived together, so that a role can share their costly checks."""
+        # What fell due comes first, so that a message never slips in behind a deadline.
+        return [effect for message in messages for effect in self.tick(now) + self._judge(message, now)]
 
     @abstractmethod
     def _accept(self, message: Message, now: Now) -> list[Effect]:
@@ -139,3 +140,12 @@ class Role(ABC):
         if is_stored and rejected.reason in (Reason.REPLAYED, Reason.REORDERED, Reason.LATE):
             return []
         return [Refused(rejected.reason, message.topic, rejected.detail)]
+
+
+def messages_in(effects: Iterable[Effect]) -> Iterator[Message]:
+    """Lazily, since prices are signed only as they are taken."""
+    for effect in effects:
+        if isinstance(effect, Publish):
+            yield Message(effect.topic, effect.payload)
+        elif isinstance(effect, PublishEach):
+            yield from messages_in(effect.messages)

@@ -1,18 +1,18 @@
 """What devices and aggregators share: following the coordinator's manifests and cycles."""
 
 from abc import abstractmethod
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
-from tes_mqtt.protocol.bodies import Open
+from tes_mqtt.protocol.documents.manifest import Manifest
+from tes_mqtt.protocol.documents.rules import Method
 from tes_mqtt.protocol.effects import Effect, Message, Now, Role, Save
-from tes_mqtt.protocol.envelope import Envelope, fingerprint
-from tes_mqtt.protocol.manifest import Manifest
 from tes_mqtt.protocol.records import Position
-from tes_mqtt.protocol.refusals import Reason, Rejected
-from tes_mqtt.protocol.rules import Method
 from tes_mqtt.protocol.screening import History, expected_kind, screen
-from tes_mqtt.protocol.stamp import COORDINATOR, EVERYONE, NONCE_BYTES, Kind, Stamp, topic
 from tes_mqtt.protocol.timekeeping import FollowedTime
+from tes_mqtt.protocol.wire.bodies import Open
+from tes_mqtt.protocol.wire.envelope import Envelope, fingerprint
+from tes_mqtt.protocol.wire.refusals import Reason, Rejected
+from tes_mqtt.protocol.wire.stamp import COORDINATOR, EVERYONE, NONCE_BYTES, Kind, Stamp, topic
 
 
 class Verified(NamedTuple):
@@ -24,8 +24,6 @@ class Verified(NamedTuple):
 
 
 class Follower(Role):
-    _KINDS: ClassVar[frozenset[Kind]]
-
     def __init__(self, name: str, manifest: Manifest, position: Position | None) -> None:
         self.name = name
         self.manifest = manifest
@@ -46,9 +44,6 @@ class Follower(Role):
             self._upcoming = newest.successor(data)
 
     @abstractmethod
-    def _accept_other(self, kind: Kind, message: Message, now: Now) -> list[Effect]: ...
-
-    @abstractmethod
     def _cycle_began(self) -> list[Effect]: ...
 
     @abstractmethod
@@ -66,6 +61,10 @@ class Follower(Role):
             at.nonce,
         )
 
+    def _manifest_of(self, stamp: Stamp) -> Manifest | None:
+        known = (self.manifest, self._upcoming)
+        return next((each for each in known if each and each.version == stamp.manifest), None)
+
     def _market_time(self, now: Now) -> int:
         return max(self._time.read(now), self._trusted_utc(now))
 
@@ -73,14 +72,12 @@ class Follower(Role):
         return 0
 
     def _accept(self, message: Message, now: Now) -> list[Effect]:
-        kind = expected_kind(message, self._KINDS)
+        kind = expected_kind(message, (Kind.MANIFEST, Kind.OPEN))
         if kind is Kind.MANIFEST:
             self.offer_manifest(message.payload)
             waiting, self._ahead_of_manifest = self._ahead_of_manifest, {}
             return [effect for held in waiting.values() for effect in self._judge(held, now)]
-        if kind is Kind.OPEN:
-            return self._accept_open(message, now)
-        return self._accept_other(kind, message, now)
+        return self._accept_open(message, now)
 
     def _accept_open(self, message: Message, now: Now) -> list[Effect]:
         digest = fingerprint(message.payload)
@@ -117,13 +114,11 @@ class Follower(Role):
 
     def _verify(self, envelope: Envelope, message: Message) -> Verified:
         stamp = envelope.stamp
-        if stamp.manifest == self.manifest.version:
-            manifest, position = self.manifest, self.position
-        elif self._upcoming and stamp.manifest == self._upcoming.version:
-            manifest, position = self._upcoming, None  # A newer manifest resets the highest cycle.
-        else:
+        if (manifest := self._manifest_of(stamp)) is None:
             self._ahead_of_manifest[stamp.kind] = message
             raise Rejected(Reason.REORDERED, f"made under manifest {stamp.manifest}, which has not arrived")
+        # A newer manifest resets the highest cycle.
+        position = self.position if manifest is self.manifest else None
         if position and stamp.cycle < position.cycle:
             raise self._history.stale(_source(stamp), stamp)
         envelope.verify(manifest.body.coordinator.signing.key, broadcast=stamp.recipient == EVERYONE)

@@ -9,13 +9,13 @@ import secrets
 from collections.abc import Sequence
 
 from tes_mqtt.crypto.signatures import SigningKey
-from tes_mqtt.protocol.bodies import Presence
+from tes_mqtt.protocol.documents.manifest import Manifest
 from tes_mqtt.protocol.effects import Alarm, AlarmCode, Effect, Message, Now, Publish
-from tes_mqtt.protocol.envelope import sign
-from tes_mqtt.protocol.manifest import Manifest
-from tes_mqtt.protocol.refusals import Reason, Rejected
 from tes_mqtt.protocol.screening import screen
-from tes_mqtt.protocol.stamp import NONCE_BYTES, Kind, Stamp
+from tes_mqtt.protocol.wire.bodies import Presence
+from tes_mqtt.protocol.wire.envelope import sign
+from tes_mqtt.protocol.wire.refusals import Reason, Rejected
+from tes_mqtt.protocol.wire.stamp import NONCE_BYTES, Kind, Stamp
 
 _EXPIRY_SECONDS = 3600
 

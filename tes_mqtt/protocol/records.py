@@ -4,8 +4,8 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from tes_mqtt.protocol.bodies import Fallback, FallbackName, Open, Price, RefusalCounts, SideName
-from tes_mqtt.protocol.encoding import DecimalText, Id, Model, Natural
+from tes_mqtt.protocol.wire.bodies import Fallback, FallbackName, Open, Price, RefusalCounts, SideName
+from tes_mqtt.protocol.wire.encoding import DecimalText, Id, Model, Natural
 
 
 class Document(Model):

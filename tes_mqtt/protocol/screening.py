@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Collection
 
+from tes_mqtt.protocol.documents.manifest import Manifest
 from tes_mqtt.protocol.effects import Message
-from tes_mqtt.protocol.envelope import Envelope, read_envelope
-from tes_mqtt.protocol.manifest import Manifest
-from tes_mqtt.protocol.refusals import Reason, Rejected
-from tes_mqtt.protocol.stamp import Kind, Stamp, kind_of_topic
+from tes_mqtt.protocol.wire.envelope import Envelope, read_envelope
+from tes_mqtt.protocol.wire.refusals import Reason, Rejected
+from tes_mqtt.protocol.wire.stamp import Kind, Stamp, kind_of_topic
 
 _WINDOW = 60  # Cycles.
 

@@ -1,1 +1,1 @@
-"""MQTT, clocks and storage: what runs a role on a real machine."""
+"""Runs one role on a real machine: its effects, clock, terms, log and metrics."""

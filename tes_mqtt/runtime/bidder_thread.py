@@ -9,7 +9,7 @@ from pathlib import Path
 from tes_mqtt.errors import UserError
 from tes_mqtt.market.bidding import Award, Bidder, BidRequest, InvalidBid, ask
 from tes_mqtt.market.curves import Curve
-from tes_mqtt.runtime.network import Network
+from tes_mqtt.transport.network import Network
 
 _CLOSE_SECONDS = 10
 _HUNG_SECONDS = 1  # How long news of a price waits behind a call that should long have returned.

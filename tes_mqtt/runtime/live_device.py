@@ -5,15 +5,15 @@ from functools import partial
 
 from tes_mqtt.market.bidding import Bidder
 from tes_mqtt.market.curves import Curve
-from tes_mqtt.protocol.device import Device, full_blinding
+from tes_mqtt.protocol.device.role import Device, full_blinding
 from tes_mqtt.protocol.effects import AlarmCode, BidWanted, Effect, PriceChanged, Save
 from tes_mqtt.runtime.bidder_thread import BidderThread
-from tes_mqtt.runtime.endpoint import Endpoint
-from tes_mqtt.runtime.folder import LEDGER_FILE, MANIFEST_FILE, Folder, refusing
-from tes_mqtt.runtime.ledger import Damaged, Ledger
-from tes_mqtt.runtime.network import Network
 from tes_mqtt.runtime.participant import DISK_ERRORS, Participant
 from tes_mqtt.runtime.restore import Blinding, restore_device, unsaved_documents
+from tes_mqtt.storage.folder import LEDGER_FILE, MANIFEST_FILE, Folder, refusing
+from tes_mqtt.storage.ledger import Damaged, Ledger
+from tes_mqtt.transport.endpoint import Endpoint
+from tes_mqtt.transport.network import Network
 
 
 class LiveDevice(Participant[Device]):

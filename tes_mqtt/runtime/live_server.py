@@ -1,16 +1,16 @@
 """A running coordinator or aggregator."""
 
 from tes_mqtt.errors import UserError
-from tes_mqtt.protocol.aggregator import Aggregator
-from tes_mqtt.protocol.coordinator import Coordinator
+from tes_mqtt.protocol.aggregator.role import Aggregator
+from tes_mqtt.protocol.coordinator.role import Coordinator
 from tes_mqtt.protocol.effects import AlarmCode
-from tes_mqtt.runtime.endpoint import Endpoint
-from tes_mqtt.runtime.files import FileWatch
-from tes_mqtt.runtime.folder import KEYS_FILE, MANIFEST_FILE, ROSTER_FILE, Folder, refusing
-from tes_mqtt.runtime.ledger import Ledger
-from tes_mqtt.runtime.network import Network
 from tes_mqtt.runtime.participant import DISK_ERRORS, Participant
 from tes_mqtt.runtime.restore import restore_server, unsaved_documents
+from tes_mqtt.storage.files import FileWatch
+from tes_mqtt.storage.folder import KEYS_FILE, MANIFEST_FILE, ROSTER_FILE, Folder, refusing
+from tes_mqtt.storage.ledger import Ledger
+from tes_mqtt.transport.endpoint import Endpoint
+from tes_mqtt.transport.network import Network
 
 _WATCH_SECONDS = 0.25
 

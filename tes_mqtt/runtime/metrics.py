@@ -11,7 +11,7 @@ from prometheus_client.registry import Collector
 from tes_mqtt.market.clearing import Status
 from tes_mqtt.market.numbers import from_units
 from tes_mqtt.protocol.effects import AlarmCode
-from tes_mqtt.protocol.refusals import Reason
+from tes_mqtt.protocol.wire.refusals import Reason
 from tes_mqtt.runtime.monitor import MISSING_BID, SIGNED, Monitor
 
 _PHASE_BUCKETS = (0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 120, 300)

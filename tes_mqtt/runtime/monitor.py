@@ -6,16 +6,14 @@ from collections import Counter
 from collections.abc import Callable
 from typing import NamedTuple
 
+from tes_mqtt.logs import log, results
 from tes_mqtt.market.numbers import from_units, plain
-from tes_mqtt.protocol.bodies import Fallback, Open, Price
+from tes_mqtt.protocol.documents.manifest import Manifest
 from tes_mqtt.protocol.effects import Alarm, Effect, Refused, Save
-from tes_mqtt.protocol.envelope import read_envelope
-from tes_mqtt.protocol.manifest import Manifest
 from tes_mqtt.protocol.records import CoordinatorState, DeviceState, Outcome, Receipt, Record, SumReleased
 from tes_mqtt.protocol.timekeeping import moment
-
-log = logging.getLogger("tes_mqtt")
-results = logging.getLogger("tes_mqtt.results")
+from tes_mqtt.protocol.wire.bodies import Fallback, Open, Price
+from tes_mqtt.protocol.wire.envelope import read_envelope
 
 _LINES_PER_MINUTE = 5  # For each reason or alarm.
 _STALL_CYCLES = 2

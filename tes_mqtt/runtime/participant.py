@@ -4,6 +4,7 @@ import sqlite3
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from functools import partial
+from itertools import groupby
 from typing import Generic, TypeVar
 
 from tes_mqtt.errors import UserError
@@ -21,15 +22,15 @@ from tes_mqtt.protocol.effects import (
 )
 from tes_mqtt.protocol.presence import IdentityInUse, PresenceCheck
 from tes_mqtt.protocol.records import Position
-from tes_mqtt.protocol.refusals import Rejected
-from tes_mqtt.protocol.stamp import Kind, is_retained_topic
+from tes_mqtt.protocol.wire.refusals import Rejected
+from tes_mqtt.protocol.wire.stamp import Kind, is_retained_topic
 from tes_mqtt.runtime import clock
-from tes_mqtt.runtime.endpoint import Endpoint
-from tes_mqtt.runtime.folder import LEDGER_FILE, Folder
-from tes_mqtt.runtime.ledger import Damaged, Ledger, set_aside
 from tes_mqtt.runtime.monitor import Monitor
-from tes_mqtt.runtime.mqtt import Connection
-from tes_mqtt.runtime.network import Network
+from tes_mqtt.storage.folder import LEDGER_FILE, Folder
+from tes_mqtt.storage.ledger import Damaged, Ledger, set_aside
+from tes_mqtt.transport.endpoint import Endpoint
+from tes_mqtt.transport.mqtt import Connection
+from tes_mqtt.transport.network import Network
 
 DISK_ERRORS = (sqlite3.Error, OSError)
 
@@ -111,17 +112,13 @@ class Participant(ABC, Generic[R]):
             self._apply([self._presence.announce(self._now()), *self._role.connected(self._now())])
 
     def _received(self, messages: list[Message]) -> None:
-        # A bid that came before the gate is not late for having waited behind the others' checks.
-        arrived = self._now() if self.monitor.role == "aggregator" else None
-        if self._role:
-            self._role.expect(messages)
-        for message in messages:
-            if self._role is None:
-                return
-            if message.topic == self._presence.topic:
-                self._apply(self._check_presence(message))
-            else:
-                self._apply(self._role.receive(message, arrived or self._now()))
+        for is_presence, run in groupby(messages, lambda message: message.topic == self._presence.topic):
+            # An aggregator takes a batch at one time, so no bid is late for having waited behind others.
+            for batch in [list(run)] if self.monitor.role == "aggregator" else ([each] for each in run):
+                if self._role and is_presence:
+                    self._apply([effect for each in batch for effect in self._check_presence(each)])
+                elif self._role:
+                    self._apply(self._role.receive_all(batch, self._now()))
 
     def _check_presence(self, message: Message) -> list[Effect]:
         try:

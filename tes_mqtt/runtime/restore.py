@@ -6,16 +6,16 @@ from concurrent.futures import ThreadPoolExecutor
 
 from tes_mqtt.crypto.blinding import Encryptor
 from tes_mqtt.errors import UserError
-from tes_mqtt.protocol.aggregator import Aggregator
-from tes_mqtt.protocol.coordinator import Coordinator
-from tes_mqtt.protocol.device import Device
+from tes_mqtt.protocol.aggregator.role import Aggregator
+from tes_mqtt.protocol.coordinator.role import Coordinator
+from tes_mqtt.protocol.device.role import Device
+from tes_mqtt.protocol.documents.keyring import Keyring
+from tes_mqtt.protocol.documents.manifest import Manifest
 from tes_mqtt.protocol.effects import Alarm
-from tes_mqtt.protocol.keyring import Keyring
-from tes_mqtt.protocol.manifest import Manifest
 from tes_mqtt.protocol.records import AggregatorState, CoordinatorState, DeviceState, Document
-from tes_mqtt.runtime.folder import KEYS_FILE, SETTINGS_FILE, Folder
-from tes_mqtt.runtime.ledger import Ledger
 from tes_mqtt.runtime.terms import TermsSource
+from tes_mqtt.storage.folder import KEYS_FILE, SETTINGS_FILE, Folder
+from tes_mqtt.storage.ledger import Ledger
 
 Blinding = Callable[[Manifest], Encryptor]
 

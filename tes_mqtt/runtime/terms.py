@@ -8,10 +8,10 @@ from tes_mqtt.errors import UserError
 from tes_mqtt.inputs.tomlfile import read_toml
 from tes_mqtt.market.numbers import plain, to_units
 from tes_mqtt.protocol.effects import Alarm, AlarmCode
-from tes_mqtt.protocol.encoding import MAX_NATURAL
 from tes_mqtt.protocol.records import Terms
-from tes_mqtt.runtime.files import FileWatch
-from tes_mqtt.runtime.settings import FeederSettings, Kilowatts, PricePerKwh, Versioned
+from tes_mqtt.protocol.wire.encoding import MAX_NATURAL
+from tes_mqtt.storage.files import FileWatch
+from tes_mqtt.storage.settings import FeederSettings, Kilowatts, PricePerKwh, Versioned
 
 
 class TermsFile(Versioned):

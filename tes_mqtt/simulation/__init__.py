@@ -1,1 +1,1 @@
-"""Whole markets on a virtual clock."""
+"""Simulated feeders: scenarios, populations of homes, attacks and results."""

@@ -12,12 +12,12 @@ from enum import StrEnum
 from typing import Any
 
 from tes_mqtt.crypto.signatures import SigningKey
+from tes_mqtt.protocol.documents.new_market import NewMarket
 from tes_mqtt.protocol.effects import AlarmCode, Message
-from tes_mqtt.protocol.encoding import decode, encode
-from tes_mqtt.protocol.envelope import assemble, read_envelope, sign_payload
-from tes_mqtt.protocol.founding import Founding
-from tes_mqtt.protocol.stamp import Kind, Stamp, kind_of_topic
-from tes_mqtt.simulation.testbed import CycleResult
+from tes_mqtt.protocol.wire.encoding import decode, encode
+from tes_mqtt.protocol.wire.envelope import assemble, read_envelope, sign_payload
+from tes_mqtt.protocol.wire.stamp import Kind, Stamp, kind_of_topic
+from tes_mqtt.testbed.market import CycleResult
 
 MISSING = "missing"  # How a drop is named: there is no message to refuse.
 
@@ -76,12 +76,12 @@ def _altered(payload: bytes) -> bytes:
 class Attacker:
     """A `Tap`. In each cycle that it is armed for, it strikes one sender's or receiver's message."""
 
-    def __init__(self, attack: Attack, link: Link, founding: Founding, seed: int) -> None:
+    def __init__(self, attack: Attack, link: Link, new_market: NewMarket, seed: int) -> None:
         self._attack = attack
         self._link = link
         self._random = random.Random(seed)
-        self._key = SigningKey.generate(founding.registrar.algorithm, founding.manifest.paillier.bits)
-        self._parties = [founding.manifest.body.root] if link is Link.SUMS else list(founding.devices)
+        self._key = SigningKey.generate(new_market.registrar.algorithm, new_market.manifest.paillier.bits)
+        self._parties = [new_market.manifest.body.root] if link is Link.SUMS else list(new_market.devices)
         self._victim: str | None = None
         self._is_armed = False
         self._earlier: dict[str, Message] = {}

@@ -12,19 +12,19 @@ from pathlib import Path
 from tes_mqtt.bidders.catalog import make_bidder
 from tes_mqtt.market.curves import Curve, Side
 from tes_mqtt.market.numbers import EXACT, from_units, plain, to_units
-from tes_mqtt.protocol.founding import found_market
+from tes_mqtt.market_choices import choose_min_bidders, make_grid, make_rules
+from tes_mqtt.protocol.documents.new_market import make_market
+from tes_mqtt.protocol.documents.rules import Rule
 from tes_mqtt.protocol.records import Terms
-from tes_mqtt.protocol.rules import Rule
-from tes_mqtt.runtime.design import choose_min_bidders, make_grid, make_rules
-from tes_mqtt.runtime.endpoint import Endpoint
 from tes_mqtt.simulation.attacks import Attack, Attacker, Score
-from tes_mqtt.simulation.local_bidders import LocalBidders
 from tes_mqtt.simulation.neighbourhood import Neighbourhood
-from tes_mqtt.simulation.plain import plain_clearing
 from tes_mqtt.simulation.results import CycleRow, Simulation
 from tes_mqtt.simulation.scenario import KW_PER_HOUSE, Scenario
 from tes_mqtt.simulation.schedule import Schedule
-from tes_mqtt.simulation.testbed import Observer, Testbed, ignore
+from tes_mqtt.testbed.local_bidders import LocalBidders
+from tes_mqtt.testbed.market import Observer, Testbed, ignore
+from tes_mqtt.testbed.plain import plain_clearing
+from tes_mqtt.transport.endpoint import Endpoint
 
 _MAX_SUPPLIER_KW = 10_000_000
 
@@ -74,13 +74,13 @@ class FeederDay:
             cycle_ms=scenario.cycle_seconds * 1000,
         )
         market = f"sim-{secrets.token_hex(6)}"
-        self.founding = found_market(
+        self.new_market = make_market(
             market, self._rules, self._sides, scenario.signature, scenario.key_bits, 0, track
         )
         self.result = Simulation(scenario, self._rules, schedule.notes)
         self.curves: dict[str, Curve] = {}  # Of the cycle that ran last.
         self._attacker = (
-            Attacker(scenario.attack, scenario.attack_link, self.founding, scenario.seed)
+            Attacker(scenario.attack, scenario.attack_link, self.new_market, scenario.seed)
             if scenario.attack
             else None
         )
@@ -97,7 +97,7 @@ class FeederDay:
             suppliers = stack.enter_context(LocalBidders(self._suppliers, self._sides, self._rules))
             testbed = stack.enter_context(
                 Testbed(
-                    self.founding,
+                    self.new_market,
                     schedule.first_cycle,
                     endpoint=endpoint,
                     expected_cycles=len(schedule.starts) - len(in_clear),

@@ -7,8 +7,8 @@ from decimal import Decimal
 
 import numpy as np
 
-from tes_mqtt.bidders.house.gains import Surroundings
-from tes_mqtt.bidders.house.model import WARM_UP
+from tes_mqtt.appliances.house.gains import Surroundings
+from tes_mqtt.appliances.house.model import WARM_UP
 from tes_mqtt.inputs.series import Weather, celsius
 from tes_mqtt.market.curves import Curve, Side
 from tes_mqtt.market.grid import PriceGrid

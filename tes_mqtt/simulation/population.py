@@ -5,11 +5,11 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import AfterValidator, Field
 
-from tes_mqtt.bidders.house.building import Building, Construction, Floats
-from tes_mqtt.bidders.house.gains import typical_appliance_kw
-from tes_mqtt.bidders.house.model import Houses
-from tes_mqtt.bidders.house.ramp import PRICE_SPREAD, TYPICAL_PRICE, Ramp
-from tes_mqtt.bidders.house.thermostats import State
+from tes_mqtt.appliances.house.building import Building, Construction, Floats
+from tes_mqtt.appliances.house.gains import typical_appliance_kw
+from tes_mqtt.appliances.house.model import Houses
+from tes_mqtt.appliances.house.ramp import PRICE_SPREAD, TYPICAL_PRICE, Ramp
+from tes_mqtt.appliances.house.thermostats import State
 from tes_mqtt.inputs.tomlfile import Settings
 
 Vintage = Literal["pre-1940", "1940s", "1950s", "1960s", "1970s", "1980s", "1990-2005"]

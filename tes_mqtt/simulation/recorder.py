@@ -6,12 +6,12 @@ from math import inf
 from pathlib import Path
 from statistics import median_high
 
+from tes_mqtt.protocol.documents.manifest import Manifest
 from tes_mqtt.protocol.effects import Alarm, Refused, Save
-from tes_mqtt.protocol.manifest import Manifest
 from tes_mqtt.protocol.records import Outcome
-from tes_mqtt.protocol.stamp import COORDINATOR
-from tes_mqtt.runtime.ledger import Ledger
+from tes_mqtt.protocol.wire.stamp import COORDINATOR
 from tes_mqtt.runtime.monitor import Monitor
+from tes_mqtt.storage.ledger import Ledger
 
 
 class Recorder:

@@ -9,8 +9,8 @@ from pathlib import Path
 
 from tes_mqtt.market.clearing import Status
 from tes_mqtt.market.numbers import plain
+from tes_mqtt.protocol.documents.rules import Rules
 from tes_mqtt.protocol.records import Outcome
-from tes_mqtt.protocol.rules import Rules
 from tes_mqtt.simulation.scenario import Scenario
 
 

@@ -9,11 +9,11 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from tes_mqtt.bidders.catalog import BidderSettings
 from tes_mqtt.inputs.tomlfile import Settings, read_toml
-from tes_mqtt.protocol.rules import Rule
-from tes_mqtt.runtime.design import Cryptography
-from tes_mqtt.runtime.settings import Kilowatts, PricePerKwh, Versioned
+from tes_mqtt.market_choices import Cryptography
+from tes_mqtt.protocol.documents.rules import Rule
 from tes_mqtt.simulation.attacks import Attack, Link
 from tes_mqtt.simulation.population import Population
+from tes_mqtt.storage.settings import Kilowatts, PricePerKwh, Versioned
 
 MAX_HOUSES = 100_000
 MAX_CYCLES = 1_100_000  # Ten years of five minutes.

@@ -6,10 +6,10 @@ from decimal import Decimal
 
 from tes_mqtt.errors import UserError
 from tes_mqtt.inputs.builtin import BUILTIN_START, builtin_prices, builtin_weather
-from tes_mqtt.inputs.prices import read_prices
+from tes_mqtt.inputs.prices.reader import read_prices
 from tes_mqtt.inputs.series import Prices, Weather
-from tes_mqtt.inputs.weather import read_weather
-from tes_mqtt.inputs.zones import zone_from_flag
+from tes_mqtt.inputs.tables.zones import zone_from_flag
+from tes_mqtt.inputs.weather.reader import read_weather
 from tes_mqtt.market.numbers import EXACT
 from tes_mqtt.protocol.timekeeping import moment
 from tes_mqtt.simulation.scenario import Scenario

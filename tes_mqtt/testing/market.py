@@ -11,24 +11,24 @@ from typing import Self
 
 import tomli_w
 
-from tes_mqtt.cli.lab import LabPlan, create_lab
+from tes_mqtt.admin.lab.folders import LabPlan, create_lab
+from tes_mqtt.api import Feeder, Result
 from tes_mqtt.inputs.tomlfile import validate
 from tes_mqtt.market.bidding import Bidder
 from tes_mqtt.market.clearing import Status
 from tes_mqtt.market.grid import PriceGrid
 from tes_mqtt.market.numbers import Number, to_decimal
-from tes_mqtt.protocol.founding import ROOT_AGGREGATOR
-from tes_mqtt.protocol.stamp import COORDINATOR
-from tes_mqtt.runtime.files import write_file
-from tes_mqtt.runtime.folder import LEDGER_FILE, Folder
-from tes_mqtt.runtime.ledger_reader import LedgerReader
+from tes_mqtt.protocol.documents.new_market import ROOT_AGGREGATOR
+from tes_mqtt.protocol.wire.stamp import COORDINATOR
 from tes_mqtt.runtime.live_device import LiveDevice
 from tes_mqtt.runtime.live_server import LiveServer
-from tes_mqtt.runtime.network import Network
-from tes_mqtt.runtime.settings import FeederSettings
-from tes_mqtt.simulation.api import Feeder, Result
+from tes_mqtt.storage.files import write_file
+from tes_mqtt.storage.folder import LEDGER_FILE, Folder
+from tes_mqtt.storage.ledger_reader import LedgerReader
+from tes_mqtt.storage.settings import FeederSettings
 from tes_mqtt.testing.mosquitto import URL_INSIDE, MosquittoContainer, engine_host
 from tes_mqtt.testing.watched import WatchedBidder
+from tes_mqtt.transport.network import Network
 
 _CENTS = PriceGrid.between("0", "1", "0.01")
 _TERMS_FILE = "terms.toml"

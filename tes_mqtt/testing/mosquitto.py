@@ -10,10 +10,10 @@ from testcontainers.core.container import DockerContainer
 from testcontainers.core.docker_client import DockerClient
 from testcontainers.core.wait_strategies import LogMessageWaitStrategy
 
+from tes_mqtt.admin.brokers.mosquitto import CONFIG_FILE
 from tes_mqtt.errors import UserError
-from tes_mqtt.runtime.admin.mosquitto import CONFIG_FILE
-from tes_mqtt.runtime.endpoint import Endpoint
-from tes_mqtt.runtime.folder import KEYS_FILE
+from tes_mqtt.storage.folder import KEYS_FILE
+from tes_mqtt.transport.endpoint import Endpoint
 
 IMAGE = "docker.io/library/eclipse-mosquitto:2.0.22"
 IMAGE_VARIABLE = "TES_MQTT_MOSQUITTO_IMAGE"

@@ -7,14 +7,14 @@ import subprocess
 
 from typer.testing import CliRunner
 
+from tes_mqtt.admin.brokers.identities import OBSERVER_FILE
 from tes_mqtt.cli.main import app
 from tes_mqtt.errors import UserError
 from tes_mqtt.protocol.effects import Publish
-from tes_mqtt.runtime.admin.identities import OBSERVER_FILE
-from tes_mqtt.runtime.embedded_broker import free_port
-from tes_mqtt.runtime.folder import Folder
-from tes_mqtt.runtime.mqtt import Connection
-from tes_mqtt.runtime.network import Network
+from tes_mqtt.storage.folder import Folder
+from tes_mqtt.transport.embedded_broker import free_port
+from tes_mqtt.transport.mqtt import Connection
+from tes_mqtt.transport.network import Network
 from tests.needs import program
 from tests.processes import COMMAND, edit_settings, outcomes, wait_for
 

@@ -2,8 +2,8 @@
 
 import pytest
 
-from tes_mqtt.runtime.folder import LEDGER_FILE
-from tes_mqtt.runtime.ledger_reader import LedgerReader
+from tes_mqtt.storage.folder import LEDGER_FILE
+from tes_mqtt.storage.ledger_reader import LedgerReader
 from tests.admin.labs import ROOMY, cli
 from tests.processes import wait_for
 

@@ -11,10 +11,10 @@ from pathlib import Path
 import psutil
 import pytest
 
+from tes_mqtt.admin.brokers import acl
 from tes_mqtt.errors import UserError
 from tes_mqtt.protocol.effects import Publish
-from tes_mqtt.runtime.admin import acl
-from tes_mqtt.runtime.folder import Folder
+from tes_mqtt.storage.folder import Folder
 from tests.admin.examples import generate
 from tests.admin.labs import cli
 from tests.needs import REPOSITORY, program

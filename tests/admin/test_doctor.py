@@ -5,8 +5,9 @@ from datetime import timedelta
 
 import pytest
 
+from tes_mqtt.admin.brokers import certificates
+from tes_mqtt.admin.doctor import broker_checks
 from tes_mqtt.errors import UserError
-from tes_mqtt.runtime.admin import broker_checks, certificates
 from tests.admin.labs import ROOMY, cli
 from tests.processes import edit_settings
 

@@ -4,9 +4,9 @@ import subprocess
 
 import pytest
 
+from tes_mqtt.admin.brokers.certificates import Authority
 from tes_mqtt.errors import UserError
-from tes_mqtt.runtime.admin.certificates import Authority
-from tes_mqtt.runtime.folder import Folder
+from tes_mqtt.storage.folder import Folder
 from tests.admin.labs import cli
 from tests.brokers import Mosquitto
 from tests.needs import program

@@ -12,14 +12,14 @@ from pathlib import Path
 import pytest
 from cryptography import x509
 
-from tes_mqtt.cli.profile import bidder_settings
+from tes_mqtt.admin.brokers.certificates import new_key, signing_request
+from tes_mqtt.admin.membership.request import Join, Renew, rekey, write_request
+from tes_mqtt.bidders.profile import bidder_settings
 from tes_mqtt.crypto.signatures import Algorithm, SigningKey
 from tes_mqtt.errors import UserError
 from tes_mqtt.market.curves import Side
-from tes_mqtt.protocol.founding import aggregator_keyring, coordinator_keyring
-from tes_mqtt.runtime.admin.certificates import new_key, signing_request
-from tes_mqtt.runtime.admin.request import Join, Renew, rekey, write_request
-from tes_mqtt.runtime.folder import Folder
+from tes_mqtt.protocol.documents.new_market import aggregator_keyring, coordinator_keyring
+from tes_mqtt.storage.folder import Folder
 from tests.admin.labs import cli
 from tests.needs import REPOSITORY
 from tests.processes import contents

@@ -4,12 +4,12 @@ import sys
 
 import pytest
 
-from tes_mqtt.cli.bench_output import as_table
+from tes_mqtt.bench.rehearsal import Costs, Rehearsal
+from tes_mqtt.bench.report import Estimate, Report, estimate
+from tes_mqtt.bench.sample import sample_market, sample_rules
+from tes_mqtt.cli.output.bench_table import as_table
 from tes_mqtt.crypto.blinding import TableBlinding
-from tes_mqtt.runtime.design import Cryptography
-from tes_mqtt.simulation.bench.rehearsal import Costs, Rehearsal
-from tes_mqtt.simulation.bench.report import Estimate, Report, estimate
-from tes_mqtt.simulation.bench.sample import sample_market, sample_rules
+from tes_mqtt.market_choices import Cryptography
 
 CRYPTOGRAPHY = Cryptography()
 RULES = sample_rules(CRYPTOGRAPHY, 1000)
@@ -23,12 +23,12 @@ def bench(*flags):
 
 
 @pytest.fixture(scope="module")
-def founding():
+def new_market():
     return sample_market(CRYPTOGRAPHY, RULES, 8)
 
 
-def test_a_rehearsal_runs_real_cycles(founding):
-    rehearsal = Rehearsal(founding)
+def test_a_rehearsal_runs_real_cycles(new_market):
+    rehearsal = Rehearsal(new_market)
     rehearsal.run_cycle()
     first = rehearsal.bid
     rehearsal.run_cycle()
@@ -36,11 +36,11 @@ def test_a_rehearsal_runs_real_cycles(founding):
     assert (len(rehearsal.bid.payload), len(rehearsal.price.payload)) == (1222, 319)
 
 
-def test_a_wrong_answer_is_never_reported_as_a_speed(founding, monkeypatch):
+def test_a_wrong_answer_is_never_reported_as_a_speed(new_market, monkeypatch):
     encrypt = TableBlinding.encrypt
     monkeypatch.setattr(TableBlinding, "encrypt", lambda self, _: encrypt(self, 0))
     with pytest.raises(AssertionError, match="plain answer"):
-        Rehearsal(founding).run_cycle()
+        Rehearsal(new_market).run_cycle()
 
 
 def test_the_estimate_is_the_slower_server_in_half_its_phase():

@@ -25,9 +25,9 @@ def test_one_bad_ciphertext_among_many_is_refused(bad, place):
     values = [1, 2, N + 1, N_SQUARED - 1]
 
     def decode():
-        return PUBLIC.decode_each([(PUBLIC.encode(values[:1]), 1), (PUBLIC.encode(values[1:]), 3)])
+        return PUBLIC.decode(PUBLIC.encode(values), 4)
 
-    assert decode() == [values[:1], values[1:]]
+    assert decode() == values
     values[place] = bad
     with pytest.raises(ValueError, match="coprime"):
         decode()

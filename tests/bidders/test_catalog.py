@@ -16,7 +16,7 @@ from tes_mqtt.market.bidding import InvalidBid
 from tes_mqtt.market.clearing import auction, settle
 from tes_mqtt.market.curves import Curve, Side, total
 from tes_mqtt.market.grid import PriceGrid
-from tests.bidders.making import AFTERNOON, GRID, HOME, Profile, award, bidder, request, settings
+from tests.bidder_inputs import AFTERNOON, GRID, HOME, Profile, award, bidder, request, settings
 from tests.needs import REPOSITORY
 
 TENTHS = PriceGrid.between(0, "0.5", "0.1")

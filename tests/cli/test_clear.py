@@ -6,9 +6,9 @@ from decimal import Decimal
 import pytest
 
 from tes_mqtt.inputs.book import read_book
-from tes_mqtt.runtime.design import Cryptography
-from tes_mqtt.runtime.embedded_broker import free_port
-from tes_mqtt.simulation.one_auction import clear_book
+from tes_mqtt.market_choices import Cryptography
+from tes_mqtt.testbed.one_auction import clear_book
+from tes_mqtt.transport.embedded_broker import free_port
 from tests.needs import shared_file
 from tests.processes import tes
 

@@ -11,8 +11,8 @@ import psutil
 import pytest
 
 from tes_mqtt.protocol.effects import Publish
-from tes_mqtt.runtime.mqtt import Connection
-from tes_mqtt.runtime.network import Network
+from tes_mqtt.transport.mqtt import Connection
+from tes_mqtt.transport.network import Network
 from tests.model.world import stamp_of
 from tests.processes import Lab, edit_settings, table, tes, wait_for
 from tests.soak.real import soak

@@ -7,22 +7,22 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tes_mqtt.cli.watch_output import as_json, as_text
+from tes_mqtt.admin.watch.inspector import Inspector
+from tes_mqtt.cli.output.message_lines import as_json, as_text
 from tes_mqtt.crypto.signatures import Algorithm, SigningKey
-from tes_mqtt.protocol.bodies import Bid, Open
+from tes_mqtt.protocol.documents.manifest import Identity, Manifest
+from tes_mqtt.protocol.documents.roster import RosterInForce
 from tes_mqtt.protocol.effects import Message, Now, Publish
-from tes_mqtt.protocol.envelope import read_envelope, sign
-from tes_mqtt.protocol.manifest import Identity, Manifest
-from tes_mqtt.protocol.roster import RosterInForce
-from tes_mqtt.protocol.stamp import EVERYONE, Kind, kind_of_topic
-from tes_mqtt.runtime.embedded_broker import free_port
-from tes_mqtt.runtime.inspector import Inspector
-from tes_mqtt.runtime.mqtt import Connection
-from tes_mqtt.runtime.network import Network
+from tes_mqtt.protocol.wire.bodies import Bid, Open
+from tes_mqtt.protocol.wire.envelope import read_envelope, sign
+from tes_mqtt.protocol.wire.stamp import EVERYONE, Kind, kind_of_topic
 from tes_mqtt.simulation.attacks import forged, tampered
+from tes_mqtt.transport.embedded_broker import free_port
+from tes_mqtt.transport.mqtt import Connection
+from tes_mqtt.transport.network import Network
 from tests.brokers import wait_for_port
 from tests.needs import program
-from tests.web.markets import Market, founding
+from tests.web.markets import Market, new_market
 
 COMMAND = [sys.executable, "-m", "tes_mqtt"]
 NOW = Now(0, 0)
@@ -32,7 +32,7 @@ NOW = Now(0, 0)
 def cycles(tmp_path_factory):
     """The messages of two real cycles."""
     tapped, sent = [], []
-    folder, key = tmp_path_factory.mktemp("watch"), founding().coordinator.signing[0]
+    folder, key = tmp_path_factory.mktemp("watch"), new_market().coordinator.signing[0]
     with closing(Market(folder, lambda each: tapped.append(each) or [each])) as market:
         for _ in range(2):
             market.run()
@@ -49,7 +49,7 @@ def inspector():
 
 
 def new_inspector():
-    return Inspector("aggregator", founding().manifest, RosterInForce(founding().roster))
+    return Inspector("aggregator", new_market().manifest, RosterInForce(new_market().roster))
 
 
 def first(messages, kind):
@@ -103,14 +103,16 @@ def test_each_fault_is_marked_and_changes_nothing(inspector, cycles, kind):
 def test_a_second_bid_is_stale_but_a_copy_is_not(inspector, cycles):
     bid = first(cycles[0], "bid")
     stamp = envelope(bid).stamp
-    other = bid._replace(payload=sign(founding().devices[stamp.sender], stamp, Bid(index=None, sealed=b"x")))
+    other = bid._replace(
+        payload=sign(new_market().devices[stamp.sender], stamp, Bid(index=None, sealed=b"x"))
+    )
     assert [judge(inspector, each).get("reason") for each in (bid, bid, other)] == [None, None, "duplicate"]
 
 
 def test_a_device_cannot_speak_as_the_coordinator(inspector, cycles):
     opening = envelope(first(cycles[0], "open"))
     stamp = opening.stamp._replace(sender="house-1")
-    message = Message(stamp.topic, sign(founding().devices["house-1"], stamp, Open.read(opening.body)))
+    message = Message(stamp.topic, sign(new_market().devices["house-1"], stamp, Open.read(opening.body)))
     assert judge(inspector, message)["verdict"] == "forged"
 
 
@@ -122,10 +124,10 @@ def test_a_retained_price_stands_until_it_expires(inspector, cycles):
 
 
 def test_it_follows_a_new_manifest_and_refuses_the_old(inspector, cycles):
-    old, key = founding().manifest, SigningKey.generate(Algorithm.ED25519, 2048)
+    old, key = new_market().manifest, SigningKey.generate(Algorithm.ED25519, 2048)
     coordinator = old.body.coordinator.model_copy(update={"signing": Identity.of(key.public)})
     new = Manifest.issue(
-        founding().registrar, old.market, 2, old.body.model_copy(update={"coordinator": coordinator})
+        new_market().registrar, old.market, 2, old.body.model_copy(update={"coordinator": coordinator})
     )
     before = first(cycles[1], "open")
     stamp, body = envelope(before).stamp._replace(manifest=2), Open.read(envelope(before).body)

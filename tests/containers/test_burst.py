@@ -1,17 +1,17 @@
 import pytest
 
 from tes_mqtt.market.curves import Curve, Side
-from tes_mqtt.protocol.device import Device
+from tes_mqtt.protocol.device.role import Device
+from tes_mqtt.protocol.device.shared_table import SharedTable
 from tes_mqtt.protocol.effects import Message, Refused, Save
 from tes_mqtt.protocol.records import Outcome
-from tes_mqtt.protocol.shared_table import SharedTable
-from tes_mqtt.runtime.folder import Folder
-from tes_mqtt.runtime.ledger import Ledger
-from tes_mqtt.runtime.network import Network
 from tes_mqtt.runtime.restore import restore_server
-from tes_mqtt.simulation.host import Host
-from tes_mqtt.simulation.station import Station
+from tes_mqtt.storage.folder import Folder
+from tes_mqtt.storage.ledger import Ledger
+from tes_mqtt.testbed.connected_group import ConnectedGroup
+from tes_mqtt.testbed.role_group import RoleGroup
 from tes_mqtt.testing.mosquitto import URL_INSIDE, MosquittoContainer
+from tes_mqtt.transport.network import Network
 from tests.containers.clients import Client
 from tests.processes import tes, wait_for
 
@@ -61,7 +61,7 @@ def station(network, url, path):
     ledger = Ledger(path / "ledger.sqlite")
     role = restore_server(folder, folder.keyring(), ledger, print)
     ledger.close()
-    made = Station(network, folder.endpoint(url), [role])
+    made = ConnectedGroup(network, folder.endpoint(url), [role])
     made.host.set_time(NOW)
     made.wait_until_connected()
     return made
@@ -75,7 +75,7 @@ def make_bids(market, opening):
         [key] = Folder(market / "devices" / name).keyring().signing
         devices.append(Device(name, Side.DEMAND, "aggregator", key, manifest, blinding=table))
         curves[name] = Curve(Side.DEMAND, (units(number),) * manifest.rules.points)
-    fleet = Host(devices, bids.extend)
+    fleet = RoleGroup(devices, bids.extend)
     fleet.set_time(NOW, curves)
     fleet.deliver([opening])
     return bids

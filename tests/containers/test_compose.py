@@ -11,7 +11,7 @@ from http.client import HTTPConnection
 import pytest
 from docker.errors import APIError
 
-from tes_mqtt.runtime.embedded_broker import free_port
+from tes_mqtt.transport.embedded_broker import free_port
 from tests.needs import REPOSITORY, missing
 from tests.processes import succeed, table, wait_for
 

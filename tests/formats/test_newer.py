@@ -8,18 +8,18 @@ from contextlib import closing
 import cbor2
 import pytest
 
-from tes_mqtt.bidders.aircon.loan_file import read_loan
+from tes_mqtt.admin.membership import operations
+from tes_mqtt.admin.membership.new_device import JoinPlan, create_device
 from tes_mqtt.bidders.catalog import make_bidder
-from tes_mqtt.cli import membership
-from tes_mqtt.cli.joining import JoinPlan, create_device
-from tes_mqtt.cli.profile import bidder_settings
+from tes_mqtt.bidders.profile import bidder_settings
+from tes_mqtt.drivers.aircon.owner_setpoint_file import read_loan
 from tes_mqtt.errors import UserError
-from tes_mqtt.runtime.folder import Folder
 from tes_mqtt.runtime.live_device import LiveDevice
 from tes_mqtt.runtime.live_server import LiveServer
-from tes_mqtt.runtime.network import Network
 from tes_mqtt.runtime.terms import TermsSource
 from tes_mqtt.simulation.scenario import Scenario
+from tes_mqtt.storage.folder import Folder
+from tes_mqtt.transport.network import Network
 from tests.formats import reference
 from tests.processes import contents
 
@@ -57,11 +57,11 @@ def start(path):
 
 
 def revoke(path):
-    membership.revoke(path.parent, ["house-1"])
+    operations.revoke(path.parent, ["house-1"])
 
 
 def enroll(path):
-    membership.enroll(path.parents[2] / "registrar", [path])
+    operations.enroll(path.parents[2] / "registrar", [path])
 
 
 def keygen(path):
@@ -69,7 +69,7 @@ def keygen(path):
 
 
 def rotate(path):
-    membership.rotate([path.parent], certificates=True)
+    operations.rotate([path.parent], certificates=True)
 
 
 USES = {

@@ -8,25 +8,25 @@ from decimal import Decimal
 import pytest
 from typer.testing import CliRunner
 
-from tes_mqtt.bidders.aircon.loan_file import read_loan
-from tes_mqtt.bidders.aircon.steering import Loan
-from tes_mqtt.cli import membership
-from tes_mqtt.cli.joining import JoinPlan, create_device
+from tes_mqtt.admin.brokers import certificates
+from tes_mqtt.admin.membership import operations
+from tes_mqtt.admin.membership.key_folder import is_issued_by, read_key_folder
+from tes_mqtt.admin.membership.new_device import JoinPlan, create_device
+from tes_mqtt.admin.membership.register import Register
+from tes_mqtt.bidders.profile import bidder_settings
 from tes_mqtt.cli.main import app
-from tes_mqtt.cli.profile import bidder_settings
+from tes_mqtt.drivers.aircon.owner_setpoint_file import read_loan
+from tes_mqtt.drivers.aircon.steering import Loan
 from tes_mqtt.market.curves import Side
-from tes_mqtt.protocol.device import full_blinding
+from tes_mqtt.protocol.device.role import full_blinding
 from tes_mqtt.protocol.effects import Message, Now
 from tes_mqtt.protocol.records import AggregatorState, Terms
-from tes_mqtt.runtime.admin import certificates
-from tes_mqtt.runtime.admin.holder import is_issued_by, read_holder
-from tes_mqtt.runtime.admin.register import Register
-from tes_mqtt.runtime.folder import Folder
-from tes_mqtt.runtime.ledger import Ledger
-from tes_mqtt.runtime.ledger_reader import LedgerReader
 from tes_mqtt.runtime.restore import restore_device, restore_server
 from tes_mqtt.runtime.terms import TermsSource
 from tes_mqtt.simulation.scenario import Scenario
+from tes_mqtt.storage.folder import Folder
+from tes_mqtt.storage.ledger import Ledger
+from tes_mqtt.storage.ledger_reader import LedgerReader
 from tests.formats import reference
 from tests.formats.effects import published
 
@@ -168,7 +168,7 @@ def test_the_terms_file_overrides_the_constants(market):
 
 
 def test_the_register_and_the_brokers_label(market):
-    register, broker = Register.read(market / "registrar"), read_holder(market / "broker")
+    register, broker = Register.read(market / "registrar"), read_key_folder(market / "broker")
     assert (register.revoked_names, len(register.revoked_keys)) == (["house-4"], 2)
     revoked = register.revoked_serials["6d3be15a6ca2381ec69e63b916f9a5222fd7ab97"]
     assert revoked == datetime(2026, 12, 19, 18, 50, 57, tzinfo=UTC)
@@ -182,7 +182,7 @@ def test_the_registrar_grants_the_requests_that_waited(market):
     before = Register.read(market / "registrar")
     requests = ["devices/attic/request.cose", "devices/house-2/renew.cose", "aggregator/rekey.cose"]
     new_key = "ac04-a3ab-dace-8cf6-9961-0d7b-ea91-eb67"
-    membership.enroll(market / "registrar", [market / each for each in requests], [new_key])
+    operations.enroll(market / "registrar", [market / each for each in requests], [new_key])
 
     coordinator, after = Folder(market / "coordinator"), Register.read(market / "registrar")
     manifest = coordinator.manifest()
@@ -206,7 +206,7 @@ def test_a_new_device_joins_with_the_invitation_and_the_profile(samples, market,
     monkeypatch.setattr("os.sync", lambda: None)  # It would wait for every disk of the machine.
     plan = JoinPlan(invitation=market / "registrar/invitation.toml", profile=samples / "profile.toml")
     create_device(samples / "cellar", plan)
-    membership.enroll(market / "registrar", [samples / "cellar"])
+    operations.enroll(market / "registrar", [samples / "cellar"])
     cellar, aggregator = Folder(samples / "cellar"), Folder(market / "aggregator")
     member = aggregator.roster(cellar.manifest()).members["cellar"]
     assert member == (Side.DEMAND, "aggregator", cellar.keyring().signing[0].public)

@@ -4,21 +4,21 @@ from decimal import Decimal
 
 import pytest
 
+from tes_mqtt.admin.membership.request import Join, read_request
 from tes_mqtt.crypto.paillier import PrivateKey, PublicKey
 from tes_mqtt.crypto.sealing import SealingKey
 from tes_mqtt.crypto.signatures import Algorithm, SigningKey, VerifyKey
 from tes_mqtt.market.curves import Curve, Side
-from tes_mqtt.protocol.aggregator import Aggregator
-from tes_mqtt.protocol.bodies import Open
-from tes_mqtt.protocol.coordinator import Coordinator
-from tes_mqtt.protocol.device import Device
+from tes_mqtt.protocol.aggregator.role import Aggregator
+from tes_mqtt.protocol.coordinator.role import Coordinator
+from tes_mqtt.protocol.device.role import Device
+from tes_mqtt.protocol.documents.keyring import Keyring
+from tes_mqtt.protocol.documents.manifest import Manifest
+from tes_mqtt.protocol.documents.roster import Roster
 from tes_mqtt.protocol.effects import Message, Now, Refused
-from tes_mqtt.protocol.keyring import Keyring
-from tes_mqtt.protocol.manifest import Manifest
 from tes_mqtt.protocol.presence import PresenceCheck
 from tes_mqtt.protocol.records import CoordinatorState, Position, Terms
-from tes_mqtt.protocol.roster import Roster
-from tes_mqtt.runtime.admin.request import Join, read_request
+from tes_mqtt.protocol.wire.bodies import Open
 from tests.formats import reference
 from tests.formats.effects import published
 from tests.formats.vectors import (

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 from tes_mqtt.errors import UserError
 from tes_mqtt.inputs.book import read_book
-from tes_mqtt.inputs.prices import read_prices
-from tes_mqtt.inputs.weather import read_weather
+from tes_mqtt.inputs.prices.reader import read_prices
+from tes_mqtt.inputs.weather.reader import read_weather
 from tes_mqtt.market.clearing import auction, settle
 from tes_mqtt.market.curves import Curve, Order, Side
 from tests.inputs.forms import FORMS, save, workbook, write

@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from tes_mqtt.errors import UserError
-from tes_mqtt.inputs.prices import read_prices
+from tes_mqtt.inputs.prices.reader import read_prices
 from tests.inputs.forms import FORMS, save, utc, write
 from tests.needs import shared_file
 

@@ -10,7 +10,7 @@ import pytest
 from tes_mqtt.errors import UserError
 from tes_mqtt.inputs.builtin import BUILTIN_START, builtin_weather
 from tes_mqtt.inputs.series import COLUMBUS, Site
-from tes_mqtt.inputs.weather import read_weather
+from tes_mqtt.inputs.weather.reader import read_weather
 from tests.inputs.forms import FORMS, save, utc, write
 from tests.needs import shared_file
 

@@ -5,8 +5,8 @@ from fractions import Fraction
 from math import ceil
 
 from tes_mqtt.market.curves import Side
-from tes_mqtt.protocol.envelope import read_envelope
 from tes_mqtt.protocol.records import CoordinatorState, Missed, Outcome
+from tes_mqtt.protocol.wire.envelope import read_envelope
 
 _REMEMBERED_CYCLES = 300  # More than the wire holds, so nothing older can come back.
 

@@ -2,7 +2,7 @@
 
 from tes_mqtt.crypto.signatures import Algorithm, SigningKey
 from tes_mqtt.protocol.effects import Message
-from tes_mqtt.protocol.stamp import kind_of_topic
+from tes_mqtt.protocol.wire.stamp import kind_of_topic
 from tes_mqtt.simulation.attacks import forged, tampered
 from tests.model.world import CYCLE, DEADLINE, GATE, YEAR, World, founded, stamp_of
 

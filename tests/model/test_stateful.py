@@ -10,12 +10,12 @@ from hypothesis import Phase, note, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, rule, run_state_machine_as_test
 
-from tes_mqtt.protocol.aggregator import Aggregator
-from tes_mqtt.protocol.collection import Collection
-from tes_mqtt.protocol.coordinator import Coordinator
-from tes_mqtt.protocol.device import Device
-from tes_mqtt.protocol.envelope import Envelope
+from tes_mqtt.protocol.aggregator.collection import Collection
+from tes_mqtt.protocol.aggregator.role import Aggregator
+from tes_mqtt.protocol.coordinator.role import Coordinator
+from tes_mqtt.protocol.device.role import Device
 from tes_mqtt.protocol.follower import Follower
+from tes_mqtt.protocol.wire.envelope import Envelope
 from tests.model.faults import FAULTS, MARKETS, Chaos
 
 

@@ -8,17 +8,17 @@ from paho.mqtt.client import topic_matches_sub
 
 from tes_mqtt.crypto.signatures import Algorithm
 from tes_mqtt.market.curves import Curve, Side
-from tes_mqtt.protocol.aggregator import Aggregator
-from tes_mqtt.protocol.coordinator import Coordinator
-from tes_mqtt.protocol.device import Device
+from tes_mqtt.protocol.aggregator.role import Aggregator
+from tes_mqtt.protocol.coordinator.role import Coordinator
+from tes_mqtt.protocol.device.role import Device
+from tes_mqtt.protocol.documents.manifest import Manifest
+from tes_mqtt.protocol.documents.new_market import make_market
+from tes_mqtt.protocol.documents.roster import Roster
+from tes_mqtt.protocol.documents.rules import Rules
 from tes_mqtt.protocol.effects import Alarm, BidWanted, Message, Now, Publish, PublishEach, Refused, Save
-from tes_mqtt.protocol.envelope import read_envelope
-from tes_mqtt.protocol.founding import found_market
-from tes_mqtt.protocol.manifest import Manifest
 from tes_mqtt.protocol.records import Document, State, Terms
-from tes_mqtt.protocol.roster import Roster
-from tes_mqtt.protocol.rules import Rules
-from tes_mqtt.protocol.stamp import kind_of_topic
+from tes_mqtt.protocol.wire.envelope import read_envelope
+from tes_mqtt.protocol.wire.stamp import kind_of_topic
 from tests.model.auditor import Auditor
 
 CYCLE = 10_000
@@ -54,7 +54,7 @@ def founded(customers=3, suppliers=2, leaves=0, signature="ed25519", market="tes
     """Keys of 512 bits keep thousands of cycles quick."""
     sides = {f"house-{n}": Side.DEMAND for n in range(1, customers + 1)}
     sides |= {f"supplier-{n}": Side.SUPPLY for n in range(1, suppliers + 1)}
-    return found_market(market, make_rules(**rules), sides, Algorithm(signature), 512, leaves)
+    return make_market(market, make_rules(**rules), sides, Algorithm(signature), 512, leaves)
 
 
 def stamp_of(message):
@@ -71,7 +71,6 @@ class Node:
         self.is_connected = False
         self.is_paused = False
         self.inbox = deque()
-        self.expected = 0  # How many of those the role was told of, as a connection tells of a batch.
         self.clock_error = 0
         self.synchronised = False
         self.state = None
@@ -82,13 +81,15 @@ class Node:
 
 
 class World:
-    def __init__(self, founding=None, hold_ms=100 * CYCLE):
-        self.founding = founding or founded()
-        self.rules = self.founding.manifest.rules
+    def __init__(self, new_market=None, hold_ms=100 * CYCLE):
+        self.new_market = new_market or founded()
+        self.rules = self.new_market.manifest.rules
         self.time = FIRST_CYCLE * CYCLE
         self.hold_ms = hold_ms
-        self.devices = list(self.founding.devices)
-        self.nodes = {name: Node(name) for name in [*self.devices, *self.founding.aggregators, "coordinator"]}
+        self.devices = list(self.new_market.devices)
+        self.nodes = {
+            name: Node(name) for name in [*self.devices, *self.new_market.aggregators, "coordinator"]
+        }
         self.broker_is_up = True
         self.retained = {}
         self.link = None  # (receiver, message) -> the messages that arrive instead.
@@ -112,7 +113,7 @@ class World:
         return Now(self.time - FIRST_CYCLE * CYCLE, self.time + node.clock_error, node.synchronised)
 
     def curve(self, name, cycle):
-        side = self.founding.roster.members[name].side
+        side = self.new_market.roster.members[name].side
         draw = random.Random(f"{name} {cycle}")
         units = [draw.randint(0, self.rules.max_units(side)) for _ in range(self.rules.points)]
         return Curve(side, tuple(sorted(units, reverse=side is Side.DEMAND)))
@@ -129,22 +130,22 @@ class World:
         return found
 
     def start(self, name):
-        node, founding = self.nodes[name], self.founding
-        manifest, roster = founding.manifest, founding.roster
+        node, new_market = self.nodes[name], self.new_market
+        manifest, roster = new_market.manifest, new_market.roster
         if "manifest" in node.documents:
             manifest = Manifest(node.documents["manifest"], manifest.market, manifest.registrar)
         if "roster" in node.documents:
             roster = Roster(node.documents["roster"], manifest)
         if name == "coordinator":
             stored = (node.state, node.spent_through, self.hold_ms)
-            node.role = Coordinator(founding.coordinator, manifest, roster, lambda _: TERMS, *stored)
-        elif name in founding.aggregators:
+            node.role = Coordinator(new_market.coordinator, manifest, roster, lambda _: TERMS, *stored)
+        elif name in new_market.aggregators:
             node.role = Aggregator(
-                name, founding.aggregators[name], manifest, roster, node.state, node.spent_through >= 0
+                name, new_market.aggregators[name], manifest, roster, node.state, node.spent_through >= 0
             )
         else:
-            side, aggregator, _ = founding.roster.members[name]
-            node.role = Device(name, side, aggregator, founding.devices[name], manifest, node.state)
+            side, aggregator, _ = new_market.roster.members[name]
+            node.role = Device(name, side, aggregator, new_market.devices[name], manifest, node.state)
         node.filters = node.role.subscriptions()
         self.connect(name)
 
@@ -152,7 +153,6 @@ class World:
         node = self.nodes[name]
         node.role, node.dies_after, node.is_connected, node.is_paused = None, None, False, False
         node.inbox.clear()
-        node.expected = 0
         self.auditor.died(name)
 
     def restart(self, name):
@@ -196,12 +196,11 @@ class World:
     def pump(self):
         while busy := [node for node in self.nodes.values() if node.inbox and not node.is_paused]:
             for node in busy:
-                if node.inbox and not node.expected:
-                    node.expected = len(node.inbox)
-                    node.role.expect(list(node.inbox))
+                # As in the runtime, an aggregator takes all that has arrived in one batch.
+                count = len(node.inbox) if node.name in self.new_market.aggregators else 1
                 if node.inbox:
-                    node.expected -= 1
-                    self.apply(node.name, node.role.receive(node.inbox.popleft(), self.now(node.name)))
+                    batch = [node.inbox.popleft() for _ in range(count)]
+                    self.apply(node.name, node.role.receive_all(batch, self.now(node.name)))
 
     def run(self, milliseconds):
         """Up to, and including, what falls due at the end."""

@@ -1,7 +1,7 @@
 import pytest
 
-from tes_mqtt.simulation.paper.day import run_day
-from tes_mqtt.simulation.paper.house_bid import HouseBid
+from tes_mqtt.paper.day import run_day
+from tes_mqtt.paper.house_bid import HouseBid
 from tests.paper.sizes import SMALL
 
 

@@ -1,6 +1,6 @@
 import csv
 
-from tes_mqtt.simulation.paper.plan import Plan
+from tes_mqtt.paper.plan import Plan
 
 SMALL = Plan(houses=6, cycles=6, shown_cycle=4, shown_house=2, key_lengths=(500,), timing_rounds=1)
 

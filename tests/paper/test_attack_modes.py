@@ -3,11 +3,11 @@ from collections import Counter
 import pytest
 from phe import paillier
 
-from tes_mqtt.simulation.paper.attack_modes import Mode, detect, draw_modes
+from tes_mqtt.paper.attack_modes import Mode, detect, draw_modes
 
 
 def test_another_library_decrypts_the_ciphertexts_to_the_curve(bid, day):
-    [key] = bid.founding.coordinator.decryption
+    [key] = bid.new_market.coordinator.decryption
     theirs = paillier.PaillierPrivateKey(
         paillier.PaillierPublicKey(int(key.public.n)), int(key.p), int(key.q)
     )

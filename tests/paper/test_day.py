@@ -2,9 +2,9 @@ from dataclasses import replace
 from decimal import Decimal
 
 from tes_mqtt.market.clearing import Status
+from tes_mqtt.paper.day import run_day
+from tes_mqtt.paper.plan import FULL, QUICK
 from tes_mqtt.simulation.feeder_day import FeederDay
-from tes_mqtt.simulation.paper.day import run_day
-from tes_mqtt.simulation.paper.plan import FULL, QUICK
 from tes_mqtt.simulation.scenario import Scenario
 from tes_mqtt.simulation.schedule import make_schedule
 from tests.paper.sizes import SMALL

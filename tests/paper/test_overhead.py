@@ -9,10 +9,10 @@ from tes_mqtt.crypto import paillier_signature
 from tes_mqtt.crypto.blinding import FullBlinding
 from tes_mqtt.crypto.paillier import PrivateKey, PublicKey
 from tes_mqtt.crypto.sealing import SealingKey
-from tes_mqtt.protocol.rules import Rules, Scheme
-from tes_mqtt.simulation.paper.overhead import measure_overhead, timing_cases
-from tes_mqtt.simulation.paper.plan import QUICK
-from tes_mqtt.simulation.paper.published import published_seconds
+from tes_mqtt.paper.overhead import measure_overhead, timing_cases
+from tes_mqtt.paper.plan import QUICK
+from tes_mqtt.paper.published import published_seconds
+from tes_mqtt.protocol.documents.rules import Rules, Scheme
 
 
 @pytest.fixture

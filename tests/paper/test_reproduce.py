@@ -5,8 +5,8 @@ import sys
 import pytest
 from matplotlib.image import imread
 
-from tes_mqtt.cli.reproducing import run_experiments
-from tes_mqtt.web.paper_report import significant
+from tes_mqtt.cli.output.paper_progress import run_experiments
+from tes_mqtt.paper.report import significant
 from tests.paper.sizes import SMALL, read_rows
 
 FIGURES = ("feeder", "demand", "house", "attacks", "overhead")

@@ -1,11 +1,11 @@
 """Messages that no honest role would send, signed with a participant's true key."""
 
 from tes_mqtt.crypto.sealing import seal
-from tes_mqtt.protocol.bodies import Bid
 from tes_mqtt.protocol.effects import Message
-from tes_mqtt.protocol.encoding import encode
-from tes_mqtt.protocol.envelope import read_envelope, sign, sign_payload
-from tes_mqtt.protocol.stamp import kind_of_topic
+from tes_mqtt.protocol.wire.bodies import Bid
+from tes_mqtt.protocol.wire.encoding import encode
+from tes_mqtt.protocol.wire.envelope import read_envelope, sign, sign_payload
+from tes_mqtt.protocol.wire.stamp import kind_of_topic
 from tests.model.world import stamp_of
 
 
@@ -14,9 +14,9 @@ def body_of(message):
 
 
 def key_of(world, name):
-    founding = world.founding
-    servers = {"coordinator": founding.coordinator, **founding.aggregators}
-    return servers[name].signing[0] if name in servers else founding.devices[name]
+    new_market = world.new_market
+    servers = {"coordinator": new_market.coordinator, **new_market.aggregators}
+    return servers[name].signing[0] if name in servers else new_market.devices[name]
 
 
 def resigned(world, message, body=None, **stamp_changes):
@@ -26,7 +26,7 @@ def resigned(world, message, body=None, **stamp_changes):
 
 
 def bid_of_ciphertexts(world, stamp, ciphertexts, index=None):
-    manifest = world.founding.manifest
+    manifest = world.new_market.manifest
     data = manifest.paillier.encode(ciphertexts)
     sealed = seal(manifest.body.aggregators[stamp.recipient].sealing, data, stamp.sealing_context())
     return Message(stamp.topic, sign(key_of(world, stamp.sender), stamp, Bid(index=index, sealed=sealed)))

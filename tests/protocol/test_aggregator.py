@@ -41,7 +41,7 @@ def test_the_same_bytes_count_once_and_raise_no_alarm(world, bid):
 
 def test_a_different_second_bid_is_refused(world, bid):
     first = world.sent("bid", "house-2")[-1]
-    other = FullBlinding(world.founding.manifest.paillier).encrypt(0)
+    other = FullBlinding(world.new_market.manifest.paillier).encrypt(0)
     world.deliver("aggregator", bid_of_ciphertexts(world, stamp_of(first), [other]))
     assert world.reasons() == [("aggregator", "duplicate")]
     assert counted(world) == 4
@@ -90,7 +90,7 @@ def test_a_refused_bid_does_not_use_up_the_devices_turn(world, bid, name):
 
 
 def test_ciphertexts_that_would_wipe_out_the_product_are_refused(world, bid):
-    key = world.founding.coordinator.decryption[0]
+    key = world.new_market.coordinator.decryption[0]
     for value in (0, key.public.n, key.p, key.public.n_squared):
         world.deliver("aggregator", bid_of_ciphertexts(world, stamp_of(bid), [value]))
     assert world.reasons() == [("aggregator", "malformed")] * 4

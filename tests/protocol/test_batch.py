@@ -8,7 +8,7 @@ from tests.protocol.craft import bid_of_ciphertexts, body_of, hold, next_cycle, 
 
 
 def spoiled(world, fault, bid, other):
-    manifest = world.founding.manifest
+    manifest = world.new_market.manifest
     match fault:
         case "signature":
             return Message(bid.topic, bid.payload[:-1] + bytes([bid.payload[-1] ^ 1]))
@@ -17,7 +17,7 @@ def spoiled(world, fault, bid, other):
         case "question":
             return resigned(world, bid, {"index": 1})
         case "factor":
-            return bid_of_ciphertexts(world, stamp_of(bid), [world.founding.coordinator.decryption[0].p])
+            return bid_of_ciphertexts(world, stamp_of(bid), [world.new_market.coordinator.decryption[0].p])
         case "range":
             return bid_of_ciphertexts(world, stamp_of(bid), [manifest.paillier.n_squared + 1])
 

@@ -4,10 +4,10 @@ import pytest
 
 from tes_mqtt.crypto.blinding import FullBlinding
 from tes_mqtt.crypto.signatures import Algorithm
-from tes_mqtt.protocol.founding import coordinator_keyring
-from tes_mqtt.protocol.manifest import Manifest
-from tes_mqtt.protocol.refusals import Rejected
-from tes_mqtt.protocol.roster import Roster
+from tes_mqtt.protocol.documents.manifest import Manifest
+from tes_mqtt.protocol.documents.new_market import coordinator_keyring
+from tes_mqtt.protocol.documents.roster import Roster
+from tes_mqtt.protocol.wire.refusals import Rejected
 from tests.model.world import CYCLE, FIRST_CYCLE, YEAR, World, founded, stamp_of
 from tests.protocol.craft import bid_of_ciphertexts, hold, next_cycle, resigned
 
@@ -17,9 +17,9 @@ def alarms(world):
 
 
 def reissued(world, version=2, **changes):
-    founding = world.founding
-    body = founding.manifest.body.model_copy(update=changes)
-    return Manifest.issue(founding.registrar, "test", version, body).data
+    new_market = world.new_market
+    body = new_market.manifest.body.model_copy(update=changes)
+    return Manifest.issue(new_market.registrar, "test", version, body).data
 
 
 def everyone_cleared(world):
@@ -77,7 +77,7 @@ def test_an_impossible_sum_falls_back_with_an_alarm(world, plaintext):
     world.auditor.liars = {"house-1"}
     held = hold(world, "bid", "house-1")
     next_cycle(world)
-    garbage = FullBlinding(world.founding.manifest.paillier).encrypt(plaintext)
+    garbage = FullBlinding(world.new_market.manifest.paillier).encrypt(plaintext)
     world.deliver("aggregator", bid_of_ciphertexts(world, stamp_of(held[0]), [garbage]))
     assert (world.auditor.last_outcome.decision.reason, alarms(world)) == (
         "impossible_sum",
@@ -172,16 +172,16 @@ def test_a_manifest_must_be_newer_and_change_only_keys(world):
 
 @pytest.mark.parametrize("first", ["aggregator", "coordinator"])
 def test_a_roster_may_reach_the_servers_in_any_order(world, first):
-    founding = world.founding
-    members = {name: member for name, member in founding.roster.members.items() if name != "house-3"}
-    roster = Roster.issue(founding.registrar, founding.manifest, 2, members)
+    new_market = world.new_market
+    members = {name: member for name, member in new_market.roster.members.items() if name != "house-3"}
+    roster = Roster.issue(new_market.registrar, new_market.manifest, 2, members)
     for name in (first, *{"aggregator", "coordinator"} - {first}):
-        world.role(name).rosters.offer(roster.data, founding.manifest)
+        world.role(name).rosters.offer(roster.data, new_market.manifest)
         next_cycle(world)
         assert world.auditor.last_outcome.decision.status == "cleared"
     assert (world.auditor.last_outcome.bids["demand"], alarms(world)) == (2, ["roster_mismatch"])
     with pytest.raises(Rejected, match="not newer"):
-        world.role(first).rosters.offer(founding.roster.data, founding.manifest)
+        world.role(first).rosters.offer(new_market.roster.data, new_market.manifest)
 
 
 def test_enrolment_past_max_devices_is_refused():
@@ -212,7 +212,7 @@ def test_a_first_start_in_1970_does_not_miss_the_decades_since(world):
 
 
 def test_a_sealing_key_that_nothing_can_be_sealed_to_is_refused(world):
-    keys = world.founding.manifest.body.aggregators["aggregator"].model_copy(update={"sealing": bytes(32)})
+    keys = world.new_market.manifest.body.aggregators["aggregator"].model_copy(update={"sealing": bytes(32)})
     with pytest.raises(Rejected, match="malformed"):
         reissued(world, aggregators={"aggregator": keys})
 

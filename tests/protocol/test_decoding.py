@@ -6,10 +6,10 @@ import cbor2
 import pytest
 
 from tes_mqtt.crypto.signatures import VerifyKey
-from tes_mqtt.protocol import envelope
 from tes_mqtt.protocol.effects import Message
-from tes_mqtt.protocol.encoding import decode, encode
-from tes_mqtt.protocol.refusals import Rejected
+from tes_mqtt.protocol.wire import envelope
+from tes_mqtt.protocol.wire.encoding import decode, encode
+from tes_mqtt.protocol.wire.refusals import Rejected
 from tests.model.world import GATE, World, founded, stamp_of
 from tests.protocol.craft import body_of, hold, key_of, next_cycle, resigned
 

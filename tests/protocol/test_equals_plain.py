@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from tes_mqtt.crypto.signatures import Algorithm
 from tes_mqtt.market.clearing import max_rounds
 from tes_mqtt.market.curves import Curve, Side
-from tes_mqtt.protocol.founding import found_market
+from tes_mqtt.protocol.documents.new_market import make_market
 from tes_mqtt.protocol.records import Terms
-from tes_mqtt.simulation.testbed import Testbed
+from tes_mqtt.testbed.market import Testbed
 from tests.model.auditor import by_the_book
 from tests.model.world import make_rules
 
@@ -51,7 +51,7 @@ def markets(draw):
 @given(markets(), st.sampled_from(Algorithm), st.sampled_from([0, 0, 2]))
 def test_the_encrypted_result_is_the_plain_one(market, algorithm, leaves):
     rules, sides, curves, terms = market
-    with Testbed(found_market("any", rules, sides, algorithm, 256, leaves), 1) as testbed:
+    with Testbed(make_market("any", rules, sides, algorithm, 256, leaves), 1) as testbed:
         result = testbed.run_cycle(curves, terms)
     sums = {
         side: [

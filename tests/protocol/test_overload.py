@@ -5,7 +5,7 @@ from collections import Counter
 import pytest
 
 from tes_mqtt.protocol.effects import Message
-from tes_mqtt.protocol.envelope import Envelope
+from tes_mqtt.protocol.wire.envelope import Envelope
 from tests.model.world import GATE, World, founded
 from tests.protocol.craft import hold, next_cycle
 

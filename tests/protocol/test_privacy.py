@@ -5,9 +5,9 @@ import pytest
 
 from tes_mqtt.crypto.sealing import SealingKey
 from tes_mqtt.market.curves import Curve, Side
-from tes_mqtt.runtime.mqtt import Connection
-from tes_mqtt.runtime.network import Network
-from tes_mqtt.simulation.testbed import Testbed
+from tes_mqtt.testbed.market import Testbed
+from tes_mqtt.transport.mqtt import Connection
+from tes_mqtt.transport.network import Network
 from tests.model.world import founded, stamp_of
 from tests.protocol.craft import body_of
 
@@ -21,15 +21,15 @@ def plaintexts_within(key, data):
 
 @pytest.mark.parametrize("leaves", [0, 2])
 def test_the_coordinator_recovers_the_sums_and_no_single_bid(mosquitto, leaves):
-    founding, wire = founded(leaves=leaves), []
-    manifest, [key] = founding.manifest, founding.coordinator.decryption
+    new_market, wire = founded(leaves=leaves), []
+    manifest, [key] = new_market.manifest, new_market.coordinator.decryption
     curves = {
         name: Curve(member.side, (101 * 2**number // 3,) * 6)
-        for number, (name, member) in enumerate(founding.roster.members.items())
+        for number, (name, member) in enumerate(new_market.roster.members.items())
     }
     with Network() as network:
         Connection(network, mosquitto.endpoint, "listener", ["#"], wire.extend).wait_until_connected()
-        with Testbed(founding, 1, endpoint=mosquitto.endpoint) as testbed:
+        with Testbed(new_market, 1, endpoint=mosquitto.endpoint) as testbed:
             testbed.run_cycle(curves)
         assert network.run_until(lambda: sum(stamp_of(each).kind == "price" for each in wire) == 5, 20)
     packed = {name: manifest.packing[curve.side].pack(curve.units)[0] for name, curve in curves.items()}
@@ -44,7 +44,7 @@ def test_the_coordinator_recovers_the_sums_and_no_single_bid(mosquitto, leaves):
         stamp, sealed = stamp_of(bid), body_of(bid)["sealed"]
         assert cbor2.dumps(list(curves[stamp.sender].units)) not in bid.payload
         with pytest.raises(ValueError, match="not sealed"):
-            SealingKey(founding.coordinator.signing[0].secret).unseal(sealed, stamp.sealing_context())
+            SealingKey(new_market.coordinator.signing[0].secret).unseal(sealed, stamp.sealing_context())
         # The stated limit: together with the aggregator's key, the same search does find the bid.
-        opened = founding.aggregators[stamp.recipient].sealing[0].unseal(sealed, stamp.sealing_context())
+        opened = new_market.aggregators[stamp.recipient].sealing[0].unseal(sealed, stamp.sealing_context())
         assert plaintexts_within(key, opened) == {packed[stamp.sender]}

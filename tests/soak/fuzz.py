@@ -10,16 +10,16 @@ import atheris
 with atheris.instrument_imports(include=["tes_mqtt"]):
     from tes_mqtt.errors import UserError
     from tes_mqtt.inputs.book import read_book
-    from tes_mqtt.inputs.prices import read_prices
-    from tes_mqtt.inputs.weather import read_weather
+    from tes_mqtt.inputs.prices.reader import read_prices
+    from tes_mqtt.inputs.weather.reader import read_weather
+    from tes_mqtt.protocol.documents.manifest import Manifest
+    from tes_mqtt.protocol.documents.roster import Roster
     from tes_mqtt.protocol.effects import Message
-    from tes_mqtt.protocol.encoding import decode
-    from tes_mqtt.protocol.envelope import read_envelope, sign_payload
-    from tes_mqtt.protocol.manifest import Manifest
-    from tes_mqtt.protocol.refusals import Rejected
-    from tes_mqtt.protocol.roster import Roster
-    from tes_mqtt.runtime.keyfile import read_keys, write_keys
+    from tes_mqtt.protocol.wire.encoding import decode
+    from tes_mqtt.protocol.wire.envelope import read_envelope, sign_payload
+    from tes_mqtt.protocol.wire.refusals import Rejected
     from tes_mqtt.simulation.scenario import Scenario
+    from tes_mqtt.storage.keyfile import read_keys, write_keys
     from tests.model.world import GATE, World, founded, stamp_of
     from tests.needs import REPOSITORY
     from tests.protocol.craft import hold, key_of
@@ -37,7 +37,7 @@ def waiting_world():
 def targets(scratch):
     """Pairs of a parser and a valid input for it."""
     world, file = waiting_world(), scratch / "input"
-    founding, manifest = world.founding, world.founding.manifest
+    new_market, manifest = world.new_market, world.new_market.manifest
 
     def on_topic(message, key):
         # Signing the fuzzer's payload takes it past the signature, to where an insider could reach.
@@ -62,7 +62,7 @@ def targets(scratch):
         def parse(data):
             with suppress(Rejected):
                 decode(data)
-                reader(sign_payload(founding.registrar, data))
+                reader(sign_payload(new_market.registrar, data))
 
         return parse
 
@@ -71,8 +71,8 @@ def targets(scratch):
         if (sender := stamp_of(message).sender) != "registrar":
             yield on_topic(message, key_of(world, sender)), _payload(message.payload)
     yield as_document(lambda data: Manifest(data, "test", manifest.registrar)), _payload(manifest.data)
-    yield as_document(lambda data: Roster(data, manifest)), _payload(founding.roster.data)
-    write_keys(file, founding.coordinator)
+    yield as_document(lambda data: Roster(data, manifest)), _payload(new_market.roster.data)
+    write_keys(file, new_market.coordinator)
     yield from_file(read_keys), file.read_bytes()
     yield from_file(Scenario.from_file), (REPOSITORY / "examples/microgrid.toml").read_bytes()
     yield (

@@ -11,13 +11,13 @@ from tempfile import TemporaryDirectory
 import psutil
 
 from tes_mqtt.market.curves import Side
-from tes_mqtt.protocol.envelope import read_envelope
 from tes_mqtt.protocol.records import Outcome
-from tes_mqtt.runtime.folder import Folder
-from tes_mqtt.runtime.ledger import unpack
-from tes_mqtt.runtime.ledger_reader import LedgerReader
-from tes_mqtt.runtime.mqtt import Connection
-from tes_mqtt.runtime.network import Network
+from tes_mqtt.protocol.wire.envelope import read_envelope
+from tes_mqtt.storage.folder import Folder
+from tes_mqtt.storage.ledger import unpack
+from tes_mqtt.storage.ledger_reader import LedgerReader
+from tes_mqtt.transport.mqtt import Connection
+from tes_mqtt.transport.network import Network
 from tests.brokers import Mosquitto
 from tests.model.auditor import by_the_book
 from tests.processes import Lab, edit_settings, table, tes

@@ -2,7 +2,7 @@ from contextlib import closing
 
 import pytest
 
-from tes_mqtt.web.server import serving
+from tes_mqtt.web.dashboard.server import serving
 from tests.needs import program
 from tests.web.markets import Market
 

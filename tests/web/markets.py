@@ -10,12 +10,12 @@ from urllib.parse import urlsplit
 from tes_mqtt.crypto.signatures import Algorithm
 from tes_mqtt.market.curves import Curve, Side
 from tes_mqtt.market.grid import PriceGrid
-from tes_mqtt.protocol.founding import found_market
+from tes_mqtt.market_choices import Cryptography, make_rules
+from tes_mqtt.protocol.documents.new_market import make_market
+from tes_mqtt.protocol.documents.rules import Rule
 from tes_mqtt.protocol.records import Terms
-from tes_mqtt.protocol.rules import Rule
-from tes_mqtt.runtime.design import Cryptography, make_rules
 from tes_mqtt.simulation.recorder import Recorder
-from tes_mqtt.simulation.testbed import Testbed
+from tes_mqtt.testbed.market import Testbed
 
 FIRST_CYCLE = 600_000_000
 HOUSES = [f"house-{number}" for number in range(1, 7)]
@@ -25,7 +25,7 @@ TERMS = Terms(base_price="0.1", capacity=2000)
 
 
 @cache
-def founding():
+def new_market():
     rules = make_rules(
         Cryptography(),
         PriceGrid.between(0, "0.4", "0.1"),
@@ -36,16 +36,16 @@ def founding():
         min_bidders=5,
         cycle_ms=3000,
     )
-    return found_market("shown", rules, dict.fromkeys(HOUSES, Side.DEMAND), Algorithm.ED25519, 2048)
+    return make_market("shown", rules, dict.fromkeys(HOUSES, Side.DEMAND), Algorithm.ED25519, 2048)
 
 
 class Market:
     def __init__(self, folder, tap=None, speed=0.01):
         self.ledger = folder / "ledger.sqlite"
-        self.recorder = Recorder(founding().manifest, self.ledger, speed)
+        self.recorder = Recorder(new_market().manifest, self.ledger, speed)
         self.monitor = self.recorder.monitor
         self.sources = [(self.monitor, self.ledger)]
-        self.testbed = Testbed(founding(), FIRST_CYCLE, tap=tap, observe=self.recorder.observe)
+        self.testbed = Testbed(new_market(), FIRST_CYCLE, tap=tap, observe=self.recorder.observe)
 
     def run(self, bidders=HOUSES):
         return self.testbed.run_cycle(dict.fromkeys(bidders, CURVE), TERMS)

@@ -8,10 +8,10 @@ from playwright.sync_api import expect
 
 from tes_mqtt.market.curves import Side
 from tes_mqtt.protocol.effects import Refused, Save
-from tes_mqtt.protocol.refusals import Reason
+from tes_mqtt.protocol.wire.refusals import Reason
 from tes_mqtt.runtime.monitor import Monitor
-from tes_mqtt.web.server import serving
-from tests.web.markets import FIRST_CYCLE, HOUSES, founding
+from tes_mqtt.web.dashboard.server import serving
+from tests.web.markets import FIRST_CYCLE, HOUSES, new_market
 
 pytestmark = pytest.mark.slow
 expect.set_options(timeout=60_000)
@@ -80,7 +80,7 @@ def test_a_month_and_a_hundred_thousand_devices_fit_a_phone(page, market, url):
 
 @pytest.mark.parametrize(("role", "chart"), [("device", "#price-chart"), ("aggregator", "#bids-chart")])
 def test_without_a_coordinator_it_shows_what_the_role_knows(page, tmp_path, role, chart):
-    monitor = Monitor(role, role, founding().manifest)
+    monitor = Monitor(role, role, new_market().manifest)
     monitor.is_connected, monitor.progress_at, monitor.bids = True, time.monotonic(), 1
     with serving("0", [(monitor, tmp_path / "none")]) as url:
         page.goto(url)

@@ -8,16 +8,16 @@ import pytest
 from PIL import Image
 
 from tes_mqtt.inputs.book import read_book
-from tes_mqtt.runtime.design import Cryptography
+from tes_mqtt.market_choices import Cryptography
 from tes_mqtt.simulation.feeder_day import FeederDay
-from tes_mqtt.simulation.one_auction import clear_book
 from tes_mqtt.simulation.scenario import Scenario
 from tes_mqtt.simulation.schedule import make_schedule
-from tes_mqtt.web import style
-from tes_mqtt.web.book_plot import plot_book
+from tes_mqtt.testbed.one_auction import clear_book
 from tes_mqtt.web.pages import STATIC
-from tes_mqtt.web.report import write_report
-from tes_mqtt.web.report_charts import Charts
+from tes_mqtt.web.reports import style
+from tes_mqtt.web.reports.book_plot import plot_book
+from tes_mqtt.web.reports.simulation import write_report
+from tes_mqtt.web.reports.simulation_charts import Charts
 
 
 def simulate(**settings):

@@ -10,12 +10,12 @@ from prometheus_client.parser import text_string_to_metric_families
 from tes_mqtt.errors import UserError
 from tes_mqtt.protocol.effects import Alarm, AlarmCode, Refused, Save
 from tes_mqtt.protocol.records import Receipt, SumReleased
-from tes_mqtt.protocol.refusals import Reason
-from tes_mqtt.runtime.ledger import Ledger
+from tes_mqtt.protocol.wire.refusals import Reason
 from tes_mqtt.runtime.monitor import Monitor
-from tes_mqtt.web.server import serving
+from tes_mqtt.storage.ledger import Ledger
+from tes_mqtt.web.dashboard.server import serving
 from tests.needs import missing
-from tests.web.markets import FIRST_CYCLE, HOUSES, Market, fetch, fetch_json, founding
+from tests.web.markets import FIRST_CYCLE, HOUSES, Market, fetch, fetch_json, new_market
 
 
 def samples(url):
@@ -24,7 +24,7 @@ def samples(url):
 
 
 def follower(role, name):
-    monitor = Monitor(role, name, founding().manifest)
+    monitor = Monitor(role, name, new_market().manifest)
     monitor.is_connected, monitor.progress_at = True, time.monotonic()
     return monitor
 
@@ -164,5 +164,5 @@ def test_a_damaged_ledger_costs_only_the_history(tmp_path):
 
 
 def test_the_server_loads_no_plotting_library():
-    code = "import sys, tes_mqtt.web.server; print({'matplotlib', 'plotly'} & sys.modules.keys())"
+    code = "import sys, tes_mqtt.web.dashboard.server; print({'matplotlib', 'plotly'} & sys.modules.keys())"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"

@@ -8,10 +8,10 @@ from tes_mqtt.protocol.effects import Save
 from tes_mqtt.protocol.records import CoordinatorState, Missed, Position
 from tes_mqtt.runtime.monitor import SIGNED, Monitor
 from tes_mqtt.simulation.attacks import Attack, Attacker, Link
-from tes_mqtt.web import past, present
-from tes_mqtt.web.corners import corners
-from tes_mqtt.web.past import Past
-from tests.web.markets import FIRST_CYCLE, HOUSES, Market, founding
+from tes_mqtt.web.curve_outline import corners
+from tes_mqtt.web.dashboard import live_view
+from tes_mqtt.web.dashboard.history import History
+from tests.web.markets import FIRST_CYCLE, HOUSES, Market, new_market
 
 MONTH = 31 * 28_800
 NAMES = {
@@ -38,21 +38,21 @@ def clock(monkeypatch):
 @pytest.mark.parametrize("link", Link)
 @pytest.mark.parametrize("attack", Attack)
 def test_each_attack_on_each_link_shows(tmp_path, attack, link):
-    attacker = Attacker(attack, link, founding(), 0)
+    attacker = Attacker(attack, link, new_market(), 0)
     with closing(Market(tmp_path, attacker)) as market:
         market.run()
-        assert present.snapshot([market.monitor])["faults"] == []
+        assert live_view.snapshot([market.monitor])["faults"] == []
         for armed in (True, False):
             attacker.begin_cycle(armed=armed)
             market.run()
-    shown = [(fault["source"], fault["name"]) for fault in present.snapshot([market.monitor])["faults"]]
+    shown = [(fault["source"], fault["name"]) for fault in live_view.snapshot([market.monitor])["faults"]]
     assert (DROPS[link] if attack is Attack.DROP else (SOURCES[link], NAMES[attack])) in shown
 
 
 def test_the_countdown_runs_on_the_monotonic_clock(market, clock):
     market.run()
-    monitor, decision = Monitor("coordinator", "coordinator", founding().manifest), market.monitor.decision
-    assert present.countdown(monitor) is None
+    monitor, decision = Monitor("coordinator", "coordinator", new_market().manifest), market.monitor.decision
+    assert live_view.countdown(monitor) is None
     state = CoordinatorState(
         position=Position(manifest=1, cycle=FIRST_CYCLE, nonce=b""),
         opening=market.monitor.opening,
@@ -60,24 +60,24 @@ def test_the_countdown_runs_on_the_monotonic_clock(market, clock):
     )
     monitor.observe(Save((state,)))
     clock[0] += 1
-    assert present.countdown(monitor) == {"opens": None, "gate": 0.5}
+    assert live_view.countdown(monitor) == {"opens": None, "gate": 0.5}
     decided = state.model_copy(
         update={"decision": decision.model_copy(update={"sent": decision.start + 1000})}
     )
     monitor.observe(Save((decided, market.monitor.outcome)))
-    assert present.countdown(monitor) == {"opens": 2, "gate": 3.5}
-    assert not present.snapshot([monitor])["decision"]["has_expired"]
+    assert live_view.countdown(monitor) == {"opens": 2, "gate": 3.5}
+    assert not live_view.snapshot([monitor])["decision"]["has_expired"]
     clock[0] += 5
-    assert present.snapshot([monitor])["decision"]["has_expired"]
+    assert live_view.snapshot([monitor])["decision"]["has_expired"]
 
 
 def test_a_follower_counts_from_when_it_heard_of_the_cycle(clock):
-    monitor = Monitor("aggregator", "aggregator", founding().manifest)
+    monitor = Monitor("aggregator", "aggregator", new_market().manifest)
     monitor.cycle_began(monitor.manifest)
     clock[0] += 1
-    assert present.countdown(monitor) == {"opens": None, "gate": 0.5}
+    assert live_view.countdown(monitor) == {"opens": None, "gate": 0.5}
     monitor.progress_at = clock[0]
-    assert present.countdown(monitor) == {"opens": 2, "gate": 3.5}
+    assert live_view.countdown(monitor) == {"opens": 2, "gate": 3.5}
 
 
 @pytest.mark.parametrize(("asked", "speed"), [(None, 6), (100, 6), (2, 2)])
@@ -86,11 +86,11 @@ def test_a_simulation_counts_down_at_the_speed_it_reaches(tmp_path, clock, asked
         for _ in range(2):
             clock[0] += 0.5
             market.run()
-    assert present.countdown(market.monitor)["opens"] == pytest.approx(3 / speed)
+    assert live_view.countdown(market.monitor)["opens"] == pytest.approx(3 / speed)
 
 
 def test_any_past_cycle_can_be_read(market):
-    history = Past(*market.sources[0])
+    history = History(*market.sources[0])
     assert history.cycle(None) is None
     assert history.series(288, None)["first"] == []
     market.run()
@@ -109,11 +109,11 @@ def test_any_past_cycle_can_be_read(market):
 def test_a_long_history_comes_in_few_steps_that_keep_the_peak(market, monkeypatch, cycles):
     market.invent_past(cycles)
     market.run()
-    history = Past(*market.sources[0])
-    monkeypatch.setattr(past, "_PATIENCE_SECONDS", -1)
+    history = History(*market.sources[0])
+    monkeypatch.setattr("tes_mqtt.web.dashboard.history._PATIENCE_SECONDS", -1)
     begun = history.series(MONTH + 1, None)
     assert (begun["is_complete"], begun["price"]) == (False, [0.2])
-    monkeypatch.setattr(past, "_PATIENCE_SECONDS", 300)
+    monkeypatch.setattr("tes_mqtt.web.dashboard.history._PATIENCE_SECONDS", 300)
     whole = history.series(MONTH + 1, None)
     assert whole["is_complete"]
     assert len(whole["first"]) <= 401

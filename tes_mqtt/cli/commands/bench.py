@@ -33,10 +33,10 @@ def bench(
     import json
     from dataclasses import asdict
 
-    from tes_mqtt.cli.bench_output import as_table
+    from tes_mqtt.bench.report import BenchPlan, measure
+    from tes_mqtt.cli.output.bench_table import as_table
     from tes_mqtt.cli.terminal import interrupt_on_termination, start_logging
-    from tes_mqtt.runtime.embedded_broker import embedded_broker
-    from tes_mqtt.simulation.bench.report import BenchPlan, measure
+    from tes_mqtt.transport.embedded_broker import embedded_broker
 
     start_logging()
     interrupt_on_termination()

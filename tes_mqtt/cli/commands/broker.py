@@ -21,7 +21,7 @@ def broker(
     from contextlib import suppress
 
     from tes_mqtt.cli.terminal import interrupt_on_termination
-    from tes_mqtt.runtime.embedded_broker import embedded_broker
+    from tes_mqtt.transport.embedded_broker import embedded_broker
 
     interrupt_on_termination()
     with suppress(KeyboardInterrupt), embedded_broker(port) as endpoint:

@@ -40,12 +40,12 @@ def clear(
     Each bidder's rows on one side become a curve, which is encrypted, sealed, signed and sent through
     a broker.
     """
-    from tes_mqtt.cli import book_output
+    from tes_mqtt.cli.output import book_result
     from tes_mqtt.cli.terminal import interrupt_on_termination, start_logging
     from tes_mqtt.inputs.book import read_book
-    from tes_mqtt.runtime.design import Cryptography
-    from tes_mqtt.runtime.monitor import log
-    from tes_mqtt.simulation.one_auction import check_size, clear_book
+    from tes_mqtt.logs import log
+    from tes_mqtt.market_choices import Cryptography
+    from tes_mqtt.testbed.one_auction import check_size, clear_book
 
     start_logging()
     interrupt_on_termination()
@@ -59,11 +59,11 @@ def clear(
     with options.broker_for(broker, broker_ca, broker_user, broker_password_file) as endpoint:
         log.info(f"encrypting {len(book.curves):,} curves of {grid.points:,} prices")
         result = clear_book(book, grid, cryptography, endpoint)
-    print(book_output.as_json(result) if as_json else book_output.as_table(result))
+    print(book_result.as_json(result) if as_json else book_result.as_table(result))
     if out:
-        from tes_mqtt.web.book_plot import plot_book
+        from tes_mqtt.web.reports.book_plot import plot_book
 
-        book_output.write_allocations(result, out / "allocations.csv")
+        book_result.write_allocations(result, out / "allocations.csv")
         plot_book(result, out / "curves.png")
         log.info(f"wrote {out / 'allocations.csv'} and {out / 'curves.png'}")
 

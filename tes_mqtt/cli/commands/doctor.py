@@ -22,7 +22,7 @@ def doctor(
     It checks settings, permissions, keys, clock, certificates, ledger, connection, ACLs and sensor,
     and is safe while the participant runs. It exits 1 if any check failed, and otherwise 0.
     """
-    from tes_mqtt.cli.doctor import examine
+    from tes_mqtt.admin.doctor.examination import examine
     from tes_mqtt.cli.terminal import printable, start_logging
 
     start_logging()

@@ -34,13 +34,13 @@ def enroll(
     Either all are granted or none is. Folders beside the registrar's get their new files at once, and
     for the others it says what to copy where. A running market changes when its next cycle starts.
     """
-    from tes_mqtt.cli import membership
+    from tes_mqtt.admin.membership import operations
     from tes_mqtt.cli.terminal import start_logging
 
     start_logging()
     if bool(requests) == bool(accept):
         raise UserError("give the registrar's folder and a request, or your own folder and --accept FILE")
     if accept:
-        print(*membership.accept(folder, accept), sep="\n")
+        print(*operations.accept(folder, accept), sep="\n")
     else:
-        print(*membership.enroll(folder, requests or [], new_key or []), sep="\n")
+        print(*operations.enroll(folder, requests or [], new_key or []), sep="\n")

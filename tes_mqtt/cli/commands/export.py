@@ -35,10 +35,10 @@ def export(
     import sys
     from datetime import UTC
 
-    from tes_mqtt.inputs.zones import zone_from_flag
-    from tes_mqtt.runtime import exports, statement
-    from tes_mqtt.runtime.folder import LEDGER_FILE, Folder
-    from tes_mqtt.runtime.ledger_reader import LedgerReader
+    from tes_mqtt.inputs.tables.zones import zone_from_flag
+    from tes_mqtt.storage import exports, statement
+    from tes_mqtt.storage.folder import LEDGER_FILE, Folder
+    from tes_mqtt.storage.ledger_reader import LedgerReader
 
     participant, zone = Folder(folder), zone_from_flag(timezone) or UTC
     role = participant.settings.role

@@ -88,10 +88,10 @@ def init(
     DIR gets registrar, coordinator, aggregator, devices/ID and broker, which has Mosquitto's
     configuration. Each is a folder to copy to its host, and holds no one else's secrets.
     """
-    from tes_mqtt.cli.lab import LabPlan, create_lab, describe_lab
-    from tes_mqtt.cli.terminal import interrupt_on_termination, start_logging
+    from tes_mqtt.admin.lab.folders import LabPlan, create_lab, describe_lab
+    from tes_mqtt.cli.terminal import interrupt_on_termination, progress, start_logging
 
     start_logging()
     interrupt_on_termination()
     plan = from_flags(LabPlan, {key: value for key, value in context.params.items() if key != "folder"})
-    print(describe_lab(folder, plan, create_lab(folder, plan)))
+    print(describe_lab(folder, plan, create_lab(folder, plan, progress)))

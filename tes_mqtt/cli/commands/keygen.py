@@ -40,7 +40,7 @@ def keygen(
     Run it on the device. Its private keys stay in FOLDER; only FOLDER/request.cose goes to the
     registrar, for `enroll`.
     """
-    from tes_mqtt.cli.joining import JoinPlan, create_device
+    from tes_mqtt.admin.membership.new_device import JoinPlan, create_device
     from tes_mqtt.cli.terminal import interrupt_on_termination, start_logging
 
     start_logging()

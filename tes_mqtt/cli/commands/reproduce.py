@@ -28,9 +28,9 @@ def reproduce(
     """
     from dataclasses import replace
 
-    from tes_mqtt.cli.reproducing import run_experiments
+    from tes_mqtt.cli.output.paper_progress import run_experiments
     from tes_mqtt.cli.terminal import interrupt_on_termination, start_logging
-    from tes_mqtt.simulation.paper.plan import FULL, QUICK
+    from tes_mqtt.paper.plan import FULL, QUICK
     from tes_mqtt.simulation.scenario import Scenario
 
     start_logging(results=False)

@@ -20,8 +20,8 @@ def revoke(
     Their bids stop counting when the next cycle starts. A broker that `init` set up with mqtts:// also
     shuts them out, once it is reloaded.
     """
-    from tes_mqtt.cli import membership
+    from tes_mqtt.admin.membership import operations
     from tes_mqtt.cli.terminal import start_logging
 
     start_logging()
-    print(*membership.revoke(folder, names), sep="\n")
+    print(*operations.revoke(folder, names), sep="\n")

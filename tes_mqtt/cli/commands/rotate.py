@@ -28,13 +28,13 @@ def rotate(
     Run it where the folder is. If the registrar's is beside it, that is all; otherwise it leaves a
     request for `enroll`. Nothing needs a restart.
     """
-    from tes_mqtt.cli import membership
+    from tes_mqtt.admin.membership import operations
     from tes_mqtt.cli.terminal import start_logging
 
     start_logging()
     if certificates and prune:
         raise UserError("give --certificates or --prune, not both")
     print(
-        *(membership.prune(folders) if prune else membership.rotate(folders, certificates=certificates)),
+        *(operations.prune(folders) if prune else operations.rotate(folders, certificates=certificates)),
         sep="\n",
     )

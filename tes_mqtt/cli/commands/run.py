@@ -26,7 +26,7 @@ def run(
     They may start in any order, before or after the broker. Each cycle's result goes to standard
     output, and the log to standard error.
     """
-    from tes_mqtt.cli.running import run_participants
+    from tes_mqtt.cli.live_process import run_participants
     from tes_mqtt.cli.terminal import start_logging
 
     start_logging(log_format, timed=True)

@@ -92,7 +92,7 @@ def simulate(
     Every bid is encrypted, sealed, signed and sent through a broker. The built-in day is 16 August
     2009 in Columbus, Ohio, and repeats.
     """
-    from tes_mqtt.cli.simulating import run_simulation
+    from tes_mqtt.cli.output.simulation_progress import run_simulation
     from tes_mqtt.cli.terminal import interrupt_on_termination, start_logging
     from tes_mqtt.simulation.scenario import Scenario
 

@@ -28,14 +28,14 @@ def watch(
     It shows what this participant may read, marks what is forged, malformed or stale, and never opens
     a bid. It only listens, so it can run beside the participant.
     """
-    from tes_mqtt.cli import watch_output
+    from tes_mqtt.admin.watch.listener import follow
+    from tes_mqtt.cli.output import message_lines
     from tes_mqtt.cli.terminal import interrupt_on_termination, start_logging
-    from tes_mqtt.cli.watching import follow
-    from tes_mqtt.runtime.folder import Folder
+    from tes_mqtt.storage.folder import Folder
 
     start_logging("json" if as_json else "text", timed=True)
     interrupt_on_termination()
-    describe = watch_output.as_json if as_json else watch_output.as_text
+    describe = message_lines.as_json if as_json else message_lines.as_text
     with suppress(KeyboardInterrupt):
         for seen in islice(follow(Folder(folder), broker), count):
             print(describe(*seen), flush=True)

@@ -1,0 +1,1 @@
+"""Mosquitto's configuration, access list and certificates."""

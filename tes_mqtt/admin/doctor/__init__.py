@@ -1,0 +1,1 @@
+"""Checks a participant's folder and its broker."""

@@ -1,0 +1,232 @@
+"""The checks that need nothing but a folder."""
+
+import os
+import sqlite3
+import time
+from collections.abc import Iterator
+from contextlib import closing
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+from cryptography import x509
+from cryptography.x509.oid import NameOID
+
+from tes_mqtt.admin.brokers import certificates
+from tes_mqtt.admin.brokers.identities import OBSERVER_FILE, TlsIdentity
+from tes_mqtt.admin.findings import Finding, failed, guarded, ok, quoted, warning
+from tes_mqtt.admin.membership.invitation import INVITATION_FILE, PASSWORD_FILE, read_invitation
+from tes_mqtt.admin.membership.key_folder import KeyFolder, is_issued_by, manifest_in_force
+from tes_mqtt.admin.membership.register import Register
+from tes_mqtt.admin.membership.request import REQUEST_FILES
+from tes_mqtt.admin.membership.rotation import keys_named, registrar_beside, without_retired
+from tes_mqtt.errors import UserError
+from tes_mqtt.protocol.documents.manifest import Manifest
+from tes_mqtt.protocol.wire.stamp import REGISTRAR
+from tes_mqtt.runtime import clock
+from tes_mqtt.runtime.terms import TermsSource
+from tes_mqtt.storage.folder import KEYS_FILE, LEDGER_FILE, MANIFEST_FILE, ROSTER_FILE, SETTINGS_FILE, Folder
+from tes_mqtt.storage.ledger import Damaged, connect
+from tes_mqtt.storage.ledger_reader import LedgerReader
+
+SET_THE_CLOCK = "turn on NTP: timedatectl set-ntp true"
+
+_EARLIEST_YEAR = 2026  # No market is older than this program.
+_RENEW_AHEAD = timedelta(days=60)
+
+
+def check_settings(folder: Folder) -> Iterator[Finding]:
+    settings, manifest, path = folder.settings, folder.manifest(), folder.path / SETTINGS_FILE
+    yield ok(f"{settings.name}, {settings.role} in the market {settings.market}")
+    if settings.role == "device" and settings.aggregator not in manifest.bid_takers:
+        yield failed(f"{path}: set aggregator to one of {', '.join(manifest.bid_takers)}")
+    if settings.role == "coordinator" and manifest.rules.rule == "feeder" and settings.feeder is None:
+        yield failed(f"{path}: add a [feeder] table with base_price and capacity_kw")
+    if settings.feeder:
+        alarms: list[Finding] = []
+        TermsSource(
+            settings.feeder,
+            folder.path,
+            manifest.rules.decimals,
+            lambda alarm: alarms.append(warning(f"{alarm.detail}; check whatever writes that file")),
+        )(0)
+        yield from alarms
+    if settings.role == "registrar":
+        read_invitation(folder.path / INVITATION_FILE)
+        Register.read(folder.path)
+
+
+def check_permissions(path: Path, folder: Folder | None) -> Iterator[Finding]:
+    broker = folder.settings.broker if folder else None
+    named = [broker.key_file or broker.certificate_file, broker.password_file] if broker else []
+    secret = {path / each for each in (KEYS_FILE, PASSWORD_FILE, *named) if each and (path / each).exists()}
+    public = (path / certificates.CA_FILE, path / certificates.CRL_FILE)
+    secret |= {each for each in path.glob(f"{certificates.TLS_FOLDER}/*") if each not in public}
+    problems = []
+    for file in sorted(secret):
+        if not os.access(file, os.R_OK):
+            problems.append(failed(f"this user cannot read {file}; run as its owner, or chown the folder"))
+        elif file.stat().st_mode & 0o077:
+            problems.append(failed(f"others have access to {file}; run: chmod 600 {quoted(file)}"))
+    if path.stat().st_mode & 0o002:
+        problems.append(failed(f"anyone can replace the files in {path}; run: chmod o-w {quoted(path)}"))
+    yield from problems or [ok(f"private files: {len(secret)}, each its owner's alone")]
+
+
+def check_keys(folder: Folder, keyed: KeyFolder) -> Iterator[Finding]:
+    keyring = folder.keyring()
+    if keyed.role == REGISTRAR:
+        manifest = folder.manifest()
+        roster = folder.roster(manifest)
+        if keyring.signing[-1].public != manifest.registrar:
+            raise UserError(f"{folder.path / KEYS_FILE} is not the key that signed the manifest")
+        yield ok(
+            f"signed manifest {manifest.version}, roster {roster.version} ({len(roster.members):,} devices)"
+        )
+    elif keyed.role == "device":
+        yield from _check_enrolment(folder, keyed)
+    else:
+        yield from _check_server(folder, keyed)
+
+
+def check_clock(folder: Folder | None) -> Iterator[Finding]:
+    now = datetime.now(UTC)
+    if now.year < _EARLIEST_YEAR:
+        yield failed(f"it reads {now:%Y-%m-%d}, which is in the past; {SET_THE_CLOCK}")
+    elif clock.is_synchronised():
+        yield ok(f"{now:%Y-%m-%d %H:%M:%S} UTC, synchronised")
+    elif folder and folder.settings.role == "coordinator":
+        yield warning(f"the market keeps this host's time, which is not synchronised; {SET_THE_CLOCK}")
+    else:
+        yield ok(f"{now:%Y-%m-%d %H:%M:%S} UTC; not synchronised, which only the coordinator has to be")
+
+
+def check_certificates(keyed: KeyFolder, folder: Folder | None) -> Iterator[Finding]:
+    path, broker = keyed.path, folder.settings.broker if folder else None
+    ca_file = path / (broker.ca_file if broker and broker.ca_file else certificates.CA_FILE)
+    authorities = (
+        certificates.read_certificates(ca_file) if ca_file.exists() or (broker and broker.ca_file) else []
+    )
+    if authorities:
+        latest = max(authorities, key=lambda each: each.not_valid_after_utc)
+        yield _dates(ca_file, latest, "get the broker's current CA certificate")
+    if keyed.role == REGISTRAR:
+        if (path / certificates.CA_KEY_FILE).exists():
+            certificates.Authority.read(path)
+    elif authorities and (broker is None or broker.certificate_file == Path(keyed.identities[0].file)):
+        renew = f"run: tes-mqtt rotate {quoted(path)} --certificates"
+        for identity in keyed.identities:
+            yield from guarded(_check_identity(path, identity, authorities, renew), renew)
+    elif broker and broker.certificate_file:
+        file = path / broker.certificate_file
+        yield _dates(file, certificates.read_certificates(file)[0], "ask the broker's operator for a new one")
+
+
+def check_ledger(folder: Folder) -> Iterator[Finding]:
+    path = folder.path / LEDGER_FILE
+    if not os.access(folder.path, os.W_OK) or (path.exists() and not os.access(path, os.W_OK)):
+        yield failed(f"this user cannot write {path}; run as the folder's owner, on a writable disk")
+    if not path.exists():
+        yield ok("none yet; it is made at the first run")
+        return
+    try:
+        with closing(connect(path, writable=False, thorough=True)):
+            pass
+    except (Damaged, sqlite3.Error) as error:
+        yield failed(f"{path}: {error}; restart the participant, which sets a damaged ledger aside")
+        return
+    with LedgerReader(path) as ledger:
+        last = ledger.query("SELECT last_cycle FROM outcomes ORDER BY id DESC LIMIT 1")
+    yield ok("intact")
+    if last and last[0][0] > time.time() * 1000 // manifest_in_force(folder).rules.cycle_ms + 1:
+        yield failed(f"it has cycles that this host's clock has yet to reach; {SET_THE_CLOCK}")
+
+
+def _check_enrolment(folder: Folder, keyed: KeyFolder) -> Iterator[Finding]:
+    settings, beside = folder.settings, registrar_beside(keyed)
+    if beside is None:
+        yield ok(f"readable, under manifest {_manifest(folder).version}; the roster is not on this host")
+        return
+    registrar = Folder(beside)
+    roster = registrar.roster(registrar.manifest())
+    member = roster.members.get(settings.name)
+    if member is None and settings.name in Register.read(beside).revoked_names:
+        yield failed(f"{settings.name} was revoked; make a new folder with `tes-mqtt keygen`")
+    elif member is None:
+        yield failed(f"not enrolled; run: tes-mqtt enroll {quoted(beside)} {quoted(folder.path)}")
+    elif member.key != folder.keyring().signing[-1].public:
+        yield failed(f"another key is enrolled as {settings.name}; revoke that, then enrol a new folder")
+    elif (member.side, member.aggregator) != (settings.side, settings.aggregator):
+        yield failed(f'as enrolled, set side = "{member.side}" and aggregator = "{member.aggregator}"')
+    else:
+        yield ok(f"enrolled in roster {roster.version}")
+
+
+def _check_server(folder: Folder, keyed: KeyFolder) -> Iterator[Finding]:
+    keyring, manifest, on_file = folder.keyring(), _manifest(folder), folder.manifest()
+    for each in [manifest, *([on_file] if on_file.version > manifest.version else [])]:
+        if keys_named(keyring, each, keyed.name) is None:
+            raise UserError(f"{folder.path / KEYS_FILE} lacks the keys that manifest {each.version} names")
+    roster = folder.roster(manifest)
+    yield ok(f"fit manifest {manifest.version}; roster {roster.version} has {len(roster.members):,} devices")
+    # An aggregator's manifest comes from the coordinator, so its file may lag.
+    files = {ROSTER_FILE: roster.version} | (
+        {MANIFEST_FILE: on_file.version} if keyed.role == "coordinator" else {}
+    )
+    for file, newest in _newest_versions(folder, keyed).items():
+        if files.get(file, newest) < newest:
+            yield failed(
+                f"{folder.path / file} is version {files[file]} of {newest}; copy the registrar's over it"
+            )
+    if manifest.version > 1 and len(without_retired(keyring, folder).signing) < len(keyring.signing):
+        yield warning(f"retired keys are still on disk; run: tes-mqtt rotate {quoted(folder.path)} --prune")
+
+
+def _newest_versions(folder: Folder, keyed: KeyFolder) -> dict[str, int]:
+    with LedgerReader(folder.path / LEDGER_FILE) as ledger:
+        rows = ledger.query("SELECT kind, MAX(version) FROM documents GROUP BY kind")
+    newest = {f"{kind}.cose": version for kind, version in rows}
+    if beside := registrar_beside(keyed):
+        manifest = Folder(beside).manifest()
+        issued = {MANIFEST_FILE: manifest.version, ROSTER_FILE: Folder(beside).roster(manifest).version}
+        newest = {file: max(version, newest.get(file, 0)) for file, version in issued.items()}
+    return newest
+
+
+def _manifest(folder: Folder) -> Manifest:
+    try:
+        return manifest_in_force(folder)
+    except UserError:
+        return folder.manifest()  # The ledger has a check of its own.
+
+
+def _check_identity(
+    folder: Path, identity: TlsIdentity, authorities: list[x509.Certificate], renew: str
+) -> Iterator[Finding]:
+    path = folder / identity.file
+    if not path.exists() and (folder / (request := REQUEST_FILES["join"])).exists():
+        raise UserError(
+            f"{path} has yet to come; have the registrar enroll {request}, then --accept its answer"
+        )
+    if not path.exists() and identity.file == OBSERVER_FILE:
+        yield warning(f"{path} is missing, and `watch` and `doctor` need it; {renew}")
+        return
+    certificate = certificates.read_certificates(path)[0]
+    names = [each.value for each in certificate.subject.get_attributes_for_oid(NameOID.COMMON_NAME)]
+    if certificates.read_key(path).public_key() != certificate.public_key():
+        raise UserError(f"{path}: the key is not the certificate's")
+    if names != [identity.common_name]:
+        raise UserError(f"{path} is not the certificate of {identity.common_name}")
+    if not any(is_issued_by(certificate, each) for each in authorities):
+        raise UserError(f"{path} is not from the authority in {certificates.CA_FILE}")
+    yield _dates(path, certificate, renew)
+
+
+def _dates(path: Path, certificate: x509.Certificate, renew: str) -> Finding:
+    now, begins, ends = datetime.now(UTC), certificate.not_valid_before_utc, certificate.not_valid_after_utc
+    if now < begins:
+        return failed(f"{path} is not valid until {begins:%Y-%m-%d}, so the clock is behind; {SET_THE_CLOCK}")
+    if now > ends:
+        return failed(f"{path} expired on {ends:%Y-%m-%d}; {renew}")
+    if now > ends - _RENEW_AHEAD:
+        return warning(f"{path} expires on {ends:%Y-%m-%d}; {renew}")
+    return ok(f"{path.name} is valid until {ends:%Y-%m-%d}")

@@ -1,0 +1,1 @@
+"""Makes every folder of a new market."""

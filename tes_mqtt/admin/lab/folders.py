@@ -1,0 +1,225 @@
+"""The folders of a new lab market."""
+
+import secrets
+import shlex
+import shutil
+from collections.abc import Callable, Iterable
+from decimal import Decimal
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from tes_mqtt.admin.brokers.broker_folder import AccessIssuer
+from tes_mqtt.admin.brokers.certificates import Authority
+from tes_mqtt.admin.brokers.identities import participant_identities
+from tes_mqtt.admin.brokers.mosquitto import CONFIG_FILE
+from tes_mqtt.admin.lab.broker_plan import BrokerFlags, BrokerPlan, plan_brokers
+from tes_mqtt.admin.lab.sizing import timing_warnings
+from tes_mqtt.admin.membership.delivery import server_place
+from tes_mqtt.admin.membership.invitation import (
+    INVITATION_FILE,
+    Invitation,
+    manifest_to_text,
+    read_invitation,
+)
+from tes_mqtt.bidders.catalog import sample_profile
+from tes_mqtt.crypto.paillier import MAX_BITS, SECURE_BITS
+from tes_mqtt.crypto.signatures import Algorithm, SigningKey
+from tes_mqtt.errors import UserError
+from tes_mqtt.logs import log
+from tes_mqtt.market.curves import Side
+from tes_mqtt.market.numbers import to_units
+from tes_mqtt.market_choices import Cryptography, choose_min_bidders, make_grid, make_rules
+from tes_mqtt.protocol.documents.keyring import Keyring
+from tes_mqtt.protocol.documents.manifest import MAX_AGGREGATORS, Manifest
+from tes_mqtt.protocol.documents.new_market import NewMarket, make_market
+from tes_mqtt.protocol.documents.rules import MAX_DEVICES, Rule, Rules
+from tes_mqtt.protocol.wire.stamp import COORDINATOR, REGISTRAR
+from tes_mqtt.storage.files import sync_tree
+from tes_mqtt.storage.folder import create_folder
+from tes_mqtt.storage.settings import (
+    BrokerSettings,
+    FeederSettings,
+    Kilowatts,
+    Name,
+    ParticipantSettings,
+    PricePerKwh,
+    RoleName,
+    key_to_text,
+)
+
+_DECIMALS = 2
+_KW_PER_CUSTOMER = Decimal("3.5")
+_BASE_PRICE = Decimal("0.06")
+
+# Wraps a long loop over names, given what it does and how many there are.
+Progress = Callable[[Iterable[str], str, int], Iterable[str]]
+
+_Count = Annotated[int, Field(ge=0, le=MAX_DEVICES)]
+
+
+class LabPlan(Cryptography, BrokerFlags):
+    key_bits: Annotated[int, Field(ge=SECURE_BITS, le=MAX_BITS, multiple_of=2)] = 3072
+    devices: _Count = 6
+    suppliers: _Count = 0
+    cycle_seconds: Annotated[Decimal, Field(ge=Decimal("0.2"), le=3600, decimal_places=3)] = Decimal(300)
+    gate_seconds: Annotated[Decimal, Field(gt=0, le=3600, decimal_places=3)] | None = None
+    aggregators: Annotated[int, Field(ge=1, le=MAX_AGGREGATORS)] | None = None
+    market: Name = Field(default_factory=lambda: f"lab-{secrets.token_hex(3)}")
+    max_devices: Annotated[int, Field(ge=1, le=MAX_DEVICES)] | None = None
+    min_bidders: Annotated[int, Field(ge=1, le=MAX_DEVICES)] | None = None
+    max_demand_kw: Kilowatts = Decimal(15)
+    max_supply_kw: Kilowatts = Decimal(50)
+    price_min: PricePerKwh = Decimal(0)
+    price_max: PricePerKwh = Decimal(1)
+    price_step: PricePerKwh = Decimal("0.01")
+
+
+def create_lab(folder: Path, plan: LabPlan, progress: Progress = lambda names, *_: names) -> Manifest:
+    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        raise UserError(f"{folder} already exists and is not an empty folder; init never overwrites keys")
+    leaves, brokers, rules = _leaves(plan), plan_brokers(plan), _rules(plan)
+    counts = {Side.DEMAND: plan.devices, Side.SUPPLY: plan.suppliers}
+    local = brokers.brokers[0].endpoint.is_loopback
+    for warning in timing_warnings(
+        rules, plan.signature, plan.key_bits, counts, leaves or 1, one_machine=local
+    ):
+        log.warning(warning)
+    sides = {f"house-{number}": Side.DEMAND for number in range(1, plan.devices + 1)}
+    sides |= {f"supplier-{number}": Side.SUPPLY for number in range(1, plan.suppliers + 1)}
+    claim = folder / ".unfinished"
+    claim.mkdir(parents=True)  # Fails if another `init` has just begun here, whose files must stay.
+    try:
+        new_market = make_market(
+            plan.market,
+            rules,
+            sides,
+            plan.signature,
+            plan.key_bits,
+            leaves=leaves,
+            track=lambda names: progress(names, "Making keys", len(sides)),
+        )
+        _write_folders(folder, plan, brokers, new_market, progress)
+    except BaseException:
+        for entry in folder.iterdir():  # It was empty, and half a market is of no use.
+            shutil.rmtree(entry, ignore_errors=True)
+        raise
+    claim.rmdir()
+    sync_tree(folder)
+    return new_market.manifest
+
+
+def describe_lab(folder: Path, plan: LabPlan, manifest: Manifest) -> str:
+    where, invitation = shlex.quote(str(folder)), read_invitation(folder / REGISTRAR / INVITATION_FILE)[0]
+    root = invitation.brokers[0].endpoint
+    lines = [
+        f"Made the {manifest.rules.rule} market {manifest.market} in {where}: {plan.devices:,} customers, "
+        f"{plan.suppliers:,} suppliers, a cycle every {plan.cycle_seconds} s, broker {root.url}.",
+        "Next, each in a terminal of its own:",
+    ]
+    if invitation.access == "anonymous" and not plan.leaf_broker:
+        lines.append(f"  tes-mqtt broker --port {root.port}    # or Mosquitto, from {where}/broker")
+    elif invitation.access != "existing":
+        lines += [f"  cd {where}/{each.place} && mosquitto -c {CONFIG_FILE}" for each in invitation.brokers]
+    lines.append(f"  tes-mqtt run {where} --dashboard 8080    # or each folder in it, on its own host")
+    return "\n".join(lines)
+
+
+def _leaves(plan: LabPlan) -> int:
+    bridged = len(plan.leaf_broker)
+    if bridged > (plan.aggregators or MAX_AGGREGATORS):
+        limit = plan.aggregators or MAX_AGGREGATORS
+        raise UserError(f"--leaf-broker is given {bridged} times, for at most {limit} aggregators")
+    return plan.aggregators if plan.aggregators and plan.aggregators > 1 else bridged
+
+
+def _rules(plan: LabPlan) -> Rules:
+    enrolled = plan.devices + plan.suppliers
+    if enrolled > (plan.max_devices or MAX_DEVICES):
+        raise UserError(
+            f"{enrolled:,} devices are more than the limit of {plan.max_devices or MAX_DEVICES:,}"
+        )
+    return make_rules(
+        plan,
+        make_grid(plan.price_min, plan.price_max, plan.price_step),
+        Rule.AUCTION if plan.suppliers else Rule.FEEDER,
+        decimals=_DECIMALS,
+        max_devices=plan.max_devices or min(max(1000, enrolled * 5 // 4), MAX_DEVICES),
+        max_units={
+            Side.DEMAND: to_units(plan.max_demand_kw, _DECIMALS),
+            Side.SUPPLY: to_units(plan.max_supply_kw, _DECIMALS),
+        },
+        min_bidders=choose_min_bidders(plan.min_bidders, plan.devices, plan.suppliers),
+        cycle_ms=to_units(plan.cycle_seconds, 3),
+        gate_ms=None if plan.gate_seconds is None else to_units(plan.gate_seconds, 3),
+    )
+
+
+def _write_folders(
+    folder: Path, plan: LabPlan, brokers: BrokerPlan, new_market: NewMarket, progress: Progress
+) -> None:
+    manifest, roster = new_market.manifest, new_market.roster
+    authority = Authority.create(manifest.market) if brokers.access == "certificates" else None
+    broker_keys = {each.name: SigningKey.generate(Algorithm.ED25519, 0) for each in brokers.brokers}
+    invitation = Invitation(
+        market=manifest.market,
+        registrar=key_to_text(manifest.registrar),
+        access=brokers.access,
+        leaf_prices=plan.leaf_prices,
+        username=plan.broker_user,
+        ca=authority.pem.decode() if authority else brokers.ca,
+        manifest=manifest_to_text(manifest),
+        brokers=tuple(
+            each.model_copy(update={"key": key_to_text(broker_keys[each.name].public) if authority else None})
+            for each in brokers.brokers
+        ),
+    )
+    issuer = AccessIssuer(invitation, authority, brokers.login.password)
+
+    def write(place: str, role: RoleName, name: str, keyring: Keyring, **more: Any) -> None:
+        settings = ParticipantSettings(
+            role=role,
+            market=manifest.market,
+            name=name,
+            registrar=invitation.registrar,
+            broker=BrokerSettings(url=plan.broker)
+            if role == "registrar"
+            else invitation.broker_settings(more.get("aggregator", name), *brokers.login),
+            **more,
+        )
+        create_folder(folder / place, settings, keyring, manifest, None if role == "device" else roster)
+        if role != "registrar":
+            issuer.give_access(folder / place, name, participant_identities(name, is_device=role == "device"))
+
+    write(REGISTRAR, "registrar", REGISTRAR, Keyring((new_market.registrar,)))
+    capacity = _KW_PER_CUSTOMER * max(plan.devices, manifest.rules.min_bidders)
+    feeder = FeederSettings(base_price=_BASE_PRICE, capacity_kw=capacity, reserve_kw=_KW_PER_CUSTOMER)
+    write(
+        COORDINATOR,
+        "coordinator",
+        COORDINATOR,
+        new_market.coordinator,
+        feeder=None if plan.suppliers else feeder,
+    )
+    for name, keyring in new_market.aggregators.items():
+        write(server_place(manifest, name), "aggregator", name, keyring)
+    for number, name in enumerate(progress(roster.members, "Writing", len(roster.members))):
+        member = roster.members[name]
+        profile = sample_profile(member.side, number if member.side is Side.DEMAND else number - plan.devices)
+        keyring = Keyring((new_market.devices[name],))
+        write(
+            f"devices/{name}",
+            "device",
+            name,
+            keyring,
+            side=member.side,
+            aggregator=member.aggregator,
+            bidder=profile,
+        )
+    for broker in invitation.brokers if brokers.access != "existing" else ():
+        issuer.create_broker(folder / broker.place, broker, broker_keys[broker.name], manifest, roster)
+    invitation.write(folder / REGISTRAR / INVITATION_FILE)
+    issuer.register.write(folder / REGISTRAR)
+    if authority:
+        authority.write(folder / REGISTRAR)

@@ -1,0 +1,121 @@
+"""The folder of a device that is about to ask to join."""
+
+import secrets
+import shutil
+import zlib
+from pathlib import Path
+from typing import Any
+
+from tes_mqtt.admin.findings import quoted
+from tes_mqtt.admin.lab.broker_plan import read_login
+from tes_mqtt.admin.membership.invitation import INVITATION_FILE, read_invitation
+from tes_mqtt.admin.membership.key_folder import read_key_folder
+from tes_mqtt.admin.membership.operations import take_to_registrar
+from tes_mqtt.admin.membership.registrar import check_newcomer, short_digest
+from tes_mqtt.admin.membership.request import Join, write_request
+from tes_mqtt.admin.membership.rotation import folders_beside, registrar_beside
+from tes_mqtt.bidders.catalog import BidderSettings, sample_profile
+from tes_mqtt.crypto.signatures import Algorithm, SigningKey
+from tes_mqtt.errors import UserError
+from tes_mqtt.inputs.tomlfile import Settings, read_toml
+from tes_mqtt.market.curves import Side
+from tes_mqtt.protocol.documents.keyring import Keyring
+from tes_mqtt.protocol.documents.manifest import Manifest
+from tes_mqtt.protocol.wire.encoding import is_id
+from tes_mqtt.protocol.wire.stamp import REGISTRAR
+from tes_mqtt.storage.files import sync_tree
+from tes_mqtt.storage.folder import create_folder
+from tes_mqtt.storage.settings import ID_RULE, Name, ParticipantSettings, Versioned
+
+_SIDES = {"air_conditioner": Side.DEMAND, "quadratic": Side.SUPPLY, "solar": Side.SUPPLY}
+
+
+class JoinPlan(Settings):
+    invitation: Path | None = None
+    name: Name | None = None
+    side: Side | None = None
+    aggregator: Name | None = None
+    profile: Path | None = None
+    signature: Algorithm | None = None
+    broker_password_file: Path | None = None
+
+
+class _Profile(Versioned):
+    bidder: BidderSettings
+
+
+class _ProfileAsWritten(Versioned):
+    bidder: dict[str, Any]
+
+
+def create_device(path: Path, plan: JoinPlan) -> str:
+    if path.exists() and (not path.is_dir() or any(path.iterdir())):
+        raise UserError(f"{path} already exists and is not an empty folder; keygen never overwrites keys")
+    invitation, manifest = read_invitation(_invitation_file(path, plan.invitation))
+    name = plan.name or path.resolve().name
+    if not is_id(name):
+        raise UserError(f"{name!r} cannot be a device's name, which is {ID_RULE}; give --name")
+    (side, bidder), aggregator = _bidder(plan, name), _aggregator(plan.aggregator, name, manifest)
+    check_newcomer(name, side, invitation, manifest)
+    login = read_login(invitation.username, plan.broker_password_file)
+    settings = ParticipantSettings(
+        role="device",
+        market=manifest.market,
+        name=name,
+        registrar=invitation.registrar,
+        broker=invitation.broker_settings(aggregator, *login),
+        side=side,
+        aggregator=aggregator,
+        bidder=bidder,
+    )
+    key = SigningKey.generate(plan.signature or manifest.registrar.algorithm, manifest.paillier.bits)
+    # Made under another name, so that a failure leaves no half of a folder.
+    path.mkdir(parents=True, exist_ok=True)
+    draft = path / f".draft-{secrets.token_hex(4)}"
+    try:
+        create_folder(draft, settings, Keyring((key,)), manifest)
+        invitation.write_access(draft, login.password)
+        certificates = (
+            read_key_folder(draft).signing_requests() if invitation.access == "certificates" else []
+        )
+        wish = Join(side=side, aggregator=aggregator, certificates=certificates)
+        request = write_request(draft, manifest.market, manifest.registrar, name, key, wish)
+        for entry in list(draft.iterdir()):
+            entry.rename(path / entry.name)
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
+    sync_tree(path)  # The key must outlast a power cut once its request is out.
+    if registrar := registrar_beside(read_key_folder(path)):
+        then = f"Next: tes-mqtt enroll {quoted(registrar)} {quoted(path)}"
+    else:
+        then = take_to_registrar(path / request.name)
+    return (
+        f"Made {name} in {quoted(path)}, on the {side} side of {manifest.market}, "
+        f"with {aggregator}; key {short_digest(key.public)}.\n{then}"
+    )
+
+
+def _invitation_file(path: Path, given: Path | None) -> Path:
+    if given:
+        return given / INVITATION_FILE if given.is_dir() else given
+    for registrar in folders_beside(path, REGISTRAR):
+        if (registrar / INVITATION_FILE).exists():
+            return registrar / INVITATION_FILE
+    raise UserError(f"give --invitation: a copy of {INVITATION_FILE} from the registrar's folder")
+
+
+def _bidder(plan: JoinPlan, name: str) -> tuple[Side, dict[str, Any]]:
+    if plan.profile is None:
+        side = plan.side or Side.DEMAND
+        return side, sample_profile(side, zlib.crc32(name.encode()))
+    kind = read_toml(plan.profile, _Profile).bidder.kind
+    if plan.side and _SIDES.get(kind, plan.side) is not plan.side:
+        raise UserError(f"{plan.profile}: the {kind} bidder cannot be on the {plan.side} side")
+    return plan.side or _SIDES.get(kind, Side.DEMAND), read_toml(plan.profile, _ProfileAsWritten).bidder
+
+
+def _aggregator(wanted: str | None, name: str, manifest: Manifest) -> str:
+    takers = manifest.bid_takers
+    if wanted and wanted not in takers:
+        raise UserError(f"--aggregator must be one of {', '.join(takers)}")
+    return wanted or takers[zlib.crc32(name.encode()) % len(takers)]

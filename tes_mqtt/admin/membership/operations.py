@@ -1,0 +1,176 @@
+"""What `enroll`, `revoke` and `rotate` do, and what they tell the operator."""
+
+from collections import defaultdict
+from collections.abc import Callable, Collection
+from contextlib import ExitStack
+from functools import cache
+from pathlib import Path
+
+from tes_mqtt.admin.brokers.broker_folder import BROKER_FILE
+from tes_mqtt.admin.brokers.certificates import CA_FILE
+from tes_mqtt.admin.brokers.identities import CLIENT_FILE
+from tes_mqtt.admin.findings import quoted
+from tes_mqtt.admin.membership import rotation
+from tes_mqtt.admin.membership.delivery import Delivery
+from tes_mqtt.admin.membership.key_folder import KeyFolder, in_turn, is_holder, read_key_folder
+from tes_mqtt.admin.membership.registrar import Registrar
+from tes_mqtt.admin.membership.request import REQUEST_FILES, Rekey, read_request
+from tes_mqtt.errors import UserError
+from tes_mqtt.logs import log
+from tes_mqtt.storage.folder import KEYS_FILE, SETTINGS_FILE, Folder
+
+_LISTED_FILES = 12
+
+
+def enroll(registrar_path: Path, paths: list[Path], new_keys: Collection[str] = ()) -> list[str]:
+    origins: dict[str, Path] = {}
+
+    def decide(registrar: Registrar) -> list[str]:
+        files = (path / REQUEST_FILES["join"] if path.is_dir() else path for path in paths)
+        requests = [read_request(file, registrar.manifest) for file in files]
+        origins.update({request.name: request.path.parent for request in requests})
+        requests.sort(key=lambda request: isinstance(request.wish, Rekey))  # It retires the others' signer.
+        return [registrar.grant(request, new_keys) for request in requests]
+
+    return _change(registrar_path, decide, origins)
+
+
+def revoke(registrar_path: Path, names: list[str]) -> list[str]:
+    return _change(registrar_path, lambda registrar: [*map(registrar.revoke, dict.fromkeys(names))], {})
+
+
+def accept(path: Path, certificates: Path) -> list[str]:
+    keyed = read_key_folder(path)
+    with in_turn(path):
+        keyed.install(certificates)
+    then = "Reload Mosquitto with kill -HUP." if keyed.role == "broker" else "Its next connection uses them."
+    return [f"Installed the certificates of {keyed.name}. {then}"]
+
+
+def rotate(paths: list[Path], *, certificates: bool) -> list[str]:
+    lines, new_keys = [], []
+    local: dict[Path, list[Path]] = defaultdict(list)
+    holders = _certified(paths) if certificates else _servers(paths)
+    with ExitStack() as turns:
+        for keyed in holders:
+            if keyed.role in rotation.SERVER_ROLES:  # Two rotations at once could lose a key.
+                turns.enter_context(in_turn(keyed.path))
+            if certificates:
+                request, flags = rotation.request_certificates(keyed), ""
+            else:
+                request, new_key = rotation.request_keys(keyed)
+                flags = f" --new-key {new_key}"
+                new_keys.append(new_key)
+                lines.append(
+                    f"Added new private keys to {quoted(keyed.path / KEYS_FILE)}. If {keyed.name} runs "
+                    "from a copy of that folder, that file must reach it first, and stay secret."
+                )
+            if registrar := rotation.registrar_beside(keyed):
+                local[registrar].append(request)
+            else:
+                lines.append(take_to_registrar(request) + flags)
+        for registrar, requests in local.items():
+            lines += enroll(registrar, requests, new_keys)
+            for request in requests:
+                request.unlink(missing_ok=True)
+    return lines
+
+
+def prune(paths: list[Path]) -> list[str]:
+    lines = []
+    for keyed in _servers(paths):
+        with in_turn(keyed.path):
+            erased = rotation.prune_keys(keyed)
+        lines.append(
+            f"Erased the retired keys of {keyed.name}." if erased else f"{keyed.name} has no retired keys."
+        )
+    return lines
+
+
+def take_to_registrar(request: Path) -> str:
+    return (
+        f"Copy {quoted(request)}, which holds no secret, to the registrar's host, and there run:\n"
+        f"  tes-mqtt enroll REGISTRAR {request.name}"
+    )
+
+
+def _change(path: Path, decide: Callable[[Registrar], list[str]], origins: dict[str, Path]) -> list[str]:
+    if not is_holder(path) and is_holder(path / "registrar"):
+        path /= "registrar"
+    folder = Folder(path)
+    if folder.settings.role != "registrar":
+        raise UserError(f"{path} is the folder of {folder.settings.name}; give the registrar's first")
+    with in_turn(path):
+        registrar = Registrar(folder)
+        if (overdue := Delivery(registrar)).finish_earlier():
+            log.warning(
+                "\n".join(["an earlier change was cut short, and is sent again now.", *_told(overdue)])
+            )
+        delivery, documents = Delivery(registrar), (registrar.manifest, registrar.roster)
+        lines = decide(registrar)
+        delivery.commit_and_send(origins)
+    lines += _told(delivery)
+    if documents != (registrar.manifest, registrar.roster):
+        lines.append("A server that has the new file switches to it when the next cycle starts.")
+    return lines
+
+
+def _told(delivery: Delivery) -> list[str]:
+    lines = []
+    if delivery.updated:
+        lines.append(
+            "Updated these. For a folder that runs from a copy on another host, update the copy too:"
+        )
+        lines += [f"  {each}" for each in delivery.updated[:_LISTED_FILES]]
+        if (more := len(delivery.updated) - _LISTED_FILES) > 0:
+            lines.append(f"  and {more:,} more")
+    if delivery.steps:
+        lines += ["Still to do:", *(f"  {number}. {step}" for number, step in enumerate(delivery.steps, 1))]
+    return lines
+
+
+def _servers(paths: list[Path]) -> list[KeyFolder]:
+    def refusal(keyed: KeyFolder) -> str | None:
+        if keyed.role in rotation.SERVER_ROLES:
+            return None
+        return "only a server's keys rotate: add --certificates, or revoke a device and run keygen again"
+
+    return _key_folders(paths, refusal)
+
+
+def _certified(paths: list[Path]) -> list[KeyFolder]:
+    @cache
+    def members(registrar: Path) -> Collection[str]:
+        folder = Folder(registrar)
+        return folder.roster(folder.manifest()).members
+
+    def refusal(keyed: KeyFolder) -> str | None:
+        registrar = rotation.registrar_beside(keyed) if keyed.role == "device" else None
+        if registrar and keyed.name not in members(registrar):
+            return f"{keyed.name} is not enrolled"
+        if keyed.role == "broker":
+            has_own = (keyed.path / CA_FILE).exists()
+        else:
+            has_own = Folder(keyed.path).settings.broker.certificate_file == Path(CLIENT_FILE)
+        if not has_own:
+            return "it has no certificate from an authority that `init` made"
+        return None if (keyed.path / keyed.identities[0].file).exists() else "it has no certificate yet"
+
+    return _key_folders(paths, refusal)
+
+
+def _key_folders(paths: list[Path], refusal: Callable[[KeyFolder], str | None]) -> list[KeyFolder]:
+    """A market's folder stands for every folder in it that qualifies."""
+    holders: dict[Path, KeyFolder] = {}
+    for path in paths:
+        patterns = [depth + name for depth in ("*/", "*/*/") for name in (SETTINGS_FILE, BROKER_FILE)]
+        inside = (
+            [] if is_holder(path) else [each.parent for pattern in patterns for each in path.glob(pattern)]
+        )
+        found = [read_key_folder(each) for each in inside or [path]]
+        if not inside and found[0].role == "registrar":
+            raise UserError(f"{path}: the registrar's key and authority last as long as the market")
+        if not (fitting := [each for each in found if each.role != "registrar" and not refusal(each)]):
+            raise UserError(f"{path}: {refusal(found[0])}")
+        holders |= {each.path.resolve(): each for each in fitting}
+    return [holders[path] for path in sorted(holders)]  # One order of locking, so no deadlock.

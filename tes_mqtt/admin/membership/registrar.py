@@ -1,0 +1,232 @@
+"""The registrar's decisions. They are made in memory, so that one refusal leaves everything as it was."""
+
+from collections.abc import Collection
+from pathlib import Path
+
+from cryptography import x509
+from cryptography.exceptions import UnsupportedAlgorithm
+
+from tes_mqtt.admin.brokers.certificates import Authority, certificate_pem, requested_key
+from tes_mqtt.admin.brokers.identities import MAX_DEVICE_NAME, TlsIdentity, participant_identities
+from tes_mqtt.admin.membership.invitation import (
+    INVITATION_FILE,
+    Invitation,
+    manifest_to_text,
+    read_invitation,
+)
+from tes_mqtt.admin.membership.register import REGISTER_FILE, Register
+from tes_mqtt.admin.membership.request import Join, Rekey, Renew, Request
+from tes_mqtt.crypto.paillier import SECURE_BITS, PublicKey
+from tes_mqtt.crypto.signatures import Algorithm, VerifyKey
+from tes_mqtt.errors import UserError
+from tes_mqtt.logs import log
+from tes_mqtt.market.curves import Side
+from tes_mqtt.protocol.documents.manifest import AggregatorKeys, CoordinatorKeys, Manifest
+from tes_mqtt.protocol.documents.roster import Member, Roster, check_members
+from tes_mqtt.protocol.documents.rules import Rule
+from tes_mqtt.protocol.wire.envelope import fingerprint
+from tes_mqtt.protocol.wire.stamp import COORDINATOR, REGISTRAR
+from tes_mqtt.storage.files import write_file
+from tes_mqtt.storage.folder import KEYS_FILE, MANIFEST_FILE, ROSTER_FILE, Folder
+from tes_mqtt.storage.settings import key_from_text
+
+OUTBOX = "outbox"
+
+
+def check_newcomer(name: str, side: Side, invitation: Invitation, manifest: Manifest) -> None:
+    brokers = (each.name for each in invitation.brokers)
+    if name in (COORDINATOR, REGISTRAR, *manifest.body.aggregators, *brokers):
+        raise UserError(f"{name} is a server's name, so no device can have it")
+    if invitation.access == "certificates" and len(name) > MAX_DEVICE_NAME:
+        raise UserError(f"a name in a certificate has at most {MAX_DEVICE_NAME} characters")
+    if side is Side.SUPPLY and manifest.rules.rule is Rule.FEEDER:
+        raise UserError("a feeder market has customers only; suppliers need one made with `init --suppliers`")
+
+
+class Registrar:
+    """Make it only while `in_turn` holds its folder."""
+
+    def __init__(self, folder: Folder) -> None:
+        self.path = folder.path
+        self.manifest = folder.manifest()
+        self.roster = folder.roster(self.manifest)
+        self.invitation = read_invitation(self.path / INVITATION_FILE)[0]
+        self.register = Register.read(self.path)
+        self.authority = Authority.read(self.path) if self.invitation.access == "certificates" else None
+        self.issued: dict[str, list[x509.Certificate]] = {}
+        self._key = folder.keyring().signing[-1]
+        if self._key.public != self.manifest.registrar:
+            raise UserError(f"{self.path / KEYS_FILE}: this is not the key that signed the manifest")
+        self._members = dict(self.roster.members)
+        self._body = self.manifest.body
+        self._owners = {member.key: name for name, member in self._members.items()}
+        self._owners |= {self._server_key(name): name for name in (COORDINATOR, *self._body.aggregators)}
+        self._owners[self._key.public] = "the registrar"
+
+    def grant(self, request: Request, new_keys: Collection[str] = ()) -> str:
+        """`new_keys` are the fingerprints of the servers' keys that the operator expects."""
+        try:
+            match request.wish:
+                case Join() as wish:
+                    return self._join(request, wish)
+                case Renew() as wish:
+                    return self._renew(request, wish)
+                case Rekey() as wish:
+                    return self._rekey(request, wish, new_keys)
+        except UserError as error:
+            raise UserError(f"{request.path}: refused: {error}") from None
+
+    def revoke(self, name: str) -> str:
+        if name in (COORDINATOR, *self._body.aggregators):
+            raise UserError(f"{name} is a server; replace its keys with `tes-mqtt rotate`")
+        if name not in self._members:
+            raise UserError(
+                f"{name!r} is {'already revoked' if name in self.register.revoked_names else 'not enrolled'}"
+            )
+        self.register.revoked_keys.add(_key_digest(self._members.pop(name).key))
+        if name not in self.register.revoked_names:  # It is there if an earlier try was cut short.
+            self.register.revoked_names.append(name)
+            if self.authority and name not in self.register.serials:
+                log.warning(f"{REGISTER_FILE} lacks the certificates of {name}, so they cannot be revoked")
+        self.register.replace_certificates(name, [])
+        return f"Revoked {name}."
+
+    def commit(self) -> None:
+        """The documents come last: if it is cut short before them, the command can be run again."""
+        for name, certificates in self.issued.items():
+            self.certificates_file(name).parent.mkdir(parents=True, exist_ok=True)
+            write_file(self.certificates_file(name), b"".join(map(certificate_pem, certificates)))
+        self.register.write(self.path)
+        if self._body != self.manifest.body:
+            self.manifest = Manifest.issue(
+                self._key, self.manifest.market, self.manifest.version + 1, self._body
+            )
+            write_file(self.path / MANIFEST_FILE, self.manifest.data)
+            self.invitation = self.invitation.model_copy(update={"manifest": manifest_to_text(self.manifest)})
+            self.invitation.write(self.path / INVITATION_FILE)
+        if self._members != self.roster.members:
+            self.roster = Roster.issue(self._key, self.manifest, self.roster.version + 1, self._members)
+            write_file(self.path / ROSTER_FILE, self.roster.data)
+            self._warn_of_small_sides()
+
+    def certificates_file(self, name: str) -> Path:
+        return self.path / OUTBOX / "certificates" / f"{name}.pem"
+
+    def _join(self, request: Request, wish: Join) -> str:
+        name, rules = request.name, self.manifest.rules
+        check_newcomer(name, wish.side, self.invitation, self.manifest)
+        if name in self._members:
+            raise UserError(
+                f"the name {name} is already enrolled; choose another, or revoke that device first"
+            )
+        if len(self._members) >= rules.max_devices:
+            raise UserError(
+                f"the market is full: max_devices is {rules.max_devices:,}; revoke a device first"
+            )
+        member = Member(wish.side, wish.aggregator, request.signer)
+        try:
+            check_members({name: member}, self.manifest)
+        except ValueError as error:
+            raise UserError(str(error)) from None
+        self._claim(request.signer, name)
+        if self.authority:
+            self._certify(self.authority, name, wish.certificates)
+        self._members[name] = member
+        self.register.revoked_names = [each for each in self.register.revoked_names if each != name]
+        key = short_digest(request.signer)
+        return f"Enrolled {name} on the {wish.side} side, with {wish.aggregator}; key {key}."
+
+    def _renew(self, request: Request, wish: Renew) -> str:
+        self._authenticate(request)
+        if self.authority is None:
+            raise UserError("this market has no certificates of its own")
+        if request.digest in self.register.granted_requests:
+            raise UserError("it was granted before; make a new one with `tes-mqtt rotate --certificates`")
+        self._certify(self.authority, request.name, wish.certificates)
+        self.register.granted_requests.add(request.digest)
+        return f"Issued new certificates for {request.name}."
+
+    def _rekey(self, request: Request, wish: Rekey, new_keys: Collection[str]) -> str:
+        name, keys, body = request.name, wish.keys, self._body
+        self._authenticate(request)
+        if name == COORDINATOR and isinstance(keys, CoordinatorKeys):
+            # Packing, and the brokers' limits, follow from the length.
+            if PublicKey.from_bytes(keys.modulus).bits != self.manifest.paillier.bits:
+                raise UserError(f"the Paillier key must keep its {self.manifest.paillier.bits:,} bits")
+            self._body = body.model_copy(update={"coordinator": keys})
+        elif name in body.aggregators and isinstance(keys, AggregatorKeys):
+            self._body = body.model_copy(update={"aggregators": body.aggregators | {name: keys}})
+        else:
+            raise UserError(f"these are not keys that {name} can have")
+        if keys.signing.key.algorithm is not request.signer.algorithm:
+            raise UserError(f"{name} must keep signing with {request.signer.algorithm}")
+        self._claim(keys.signing.key, name)
+        # It cannot be undone, and whoever has stolen the old key can sign such a request too.
+        if short_digest(keys.signing.key) not in new_keys:
+            raise UserError(
+                f"it replaces the keys of {name}; give --new-key with the fingerprint that "
+                "`tes-mqtt rotate` printed on that server"
+            )
+        self.register.revoked_keys.add(_key_digest(request.signer))
+        return f"Took new keys for {name} into manifest {self.manifest.version + 1}."
+
+    def _authenticate(self, request: Request) -> None:
+        name, broker = request.name, self.invitation.broker_named(request.name)
+        if name in self._members:
+            known = self._members[name].key
+        elif name == COORDINATOR or name in self._body.aggregators:
+            known = self._server_key(name)
+        elif broker and broker.key:
+            known = key_from_text(broker.key)
+        else:
+            raise UserError(f"{name} is not enrolled")
+        if request.signer != known:
+            raise UserError(
+                f"it is not signed with the key that {name} now has; if it was granted before, or a newer "
+                "manifest has yet to reach that folder, wait a cycle and rotate again"
+            )
+
+    def _claim(self, key: VerifyKey, name: str) -> None:
+        if key.algorithm is Algorithm.PAILLIER and PublicKey.from_bytes(key.data).bits < SECURE_BITS:
+            raise UserError(f"a Paillier signing key needs at least {SECURE_BITS:,} bits")
+        if key in self._owners:
+            raise UserError(f"its key already belongs to {self._owners[key]}")
+        if _key_digest(key) in self.register.revoked_keys:
+            raise UserError("its key was revoked; make a new folder with `tes-mqtt keygen`")
+        self._owners[key] = name
+
+    def _certify(self, authority: Authority, name: str, signing_requests: list[bytes]) -> None:
+        try:
+            self.issued[name] = [
+                authority.issue(each.common_name, requested_key(data, each.common_name), each.hosts)
+                for each, data in zip(self._identities(name), signing_requests, strict=True)
+            ]
+        except (ValueError, UnsupportedAlgorithm, x509.InvalidVersion):
+            raise UserError(f"it does not hold valid certificate requests for {name}") from None
+        self.register.replace_certificates(name, self.issued[name])
+
+    def _identities(self, name: str) -> list[TlsIdentity]:
+        if broker := self.invitation.broker_named(name):
+            return broker.identities
+        return participant_identities(name, is_device=name not in (COORDINATOR, *self._body.aggregators))
+
+    def _server_key(self, name: str) -> VerifyKey:
+        return (self._body.coordinator if name == COORDINATOR else self._body.aggregators[name]).signing.key
+
+    def _warn_of_small_sides(self) -> None:
+        least = self.manifest.rules.min_bidders
+        for side in Side:
+            if 0 < (count := sum(member.side is side for member in self._members.values())) < least:
+                log.warning(
+                    f"the {side} side now has {count}, fewer than min_bidders ({least}), "
+                    "so every cycle in which that side bids will fall back"
+                )
+
+
+def short_digest(key: VerifyKey) -> str:
+    """For two people to compare."""
+    return "-".join(_key_digest(key)[at : at + 4] for at in range(0, 32, 4))
+
+
+def _key_digest(key: VerifyKey) -> str:
+    return fingerprint(key.data).hex()

@@ -1,0 +1,1 @@
+"""Follows a market's messages without taking part."""

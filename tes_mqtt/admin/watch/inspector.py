@@ -1,0 +1,150 @@
+"""Judges a market's messages as an onlooker, who takes no part and opens no ciphertext."""
+
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+from tes_mqtt.crypto.signatures import VerifyKey
+from tes_mqtt.protocol.documents.manifest import Manifest
+from tes_mqtt.protocol.documents.roster import RosterInForce
+from tes_mqtt.protocol.effects import Message, Now
+from tes_mqtt.protocol.screening import expected_kind, screen
+from tes_mqtt.protocol.timekeeping import FollowedTime
+from tes_mqtt.protocol.wire.bodies import Bid, Open, Presence, Price, Resend, Sum
+from tes_mqtt.protocol.wire.encoding import Model
+from tes_mqtt.protocol.wire.envelope import Envelope, fingerprint, forged, read_envelope
+from tes_mqtt.protocol.wire.refusals import Reason, Rejected
+from tes_mqtt.protocol.wire.stamp import COORDINATOR, Kind, Stamp
+
+Verdict = Literal["ok", "forged", "malformed", "stale", "unverified"]
+
+_BODIES: dict[Kind, type[Model]] = {
+    Kind.OPEN: Open,
+    Kind.BID: Bid,
+    Kind.PARTIAL: Sum,
+    Kind.SUM: Sum,
+    Kind.PRICE: Price,
+    Kind.RESEND: Resend,
+    Kind.PRESENCE: Presence,
+}
+_ONCE_A_CYCLE = (Kind.BID, Kind.PARTIAL, Kind.SUM, Kind.PRICE)
+_VERDICTS: dict[Reason, Verdict] = {
+    Reason.FORGED: "forged",
+    Reason.UNKNOWN_SENDER: "forged",
+    Reason.MALFORMED: "malformed",
+    Reason.OVERSIZED: "malformed",
+}
+
+
+class Verified(NamedTuple):
+    stamp: Stamp
+    body: Model
+
+
+class Doubted(NamedTuple):
+    """Nothing of its body is passed on."""
+
+    verdict: Verdict
+    reason: Reason
+    detail: str
+
+
+class _NoManifest(Rejected):
+    """There is no key to check the message with."""
+
+
+class Inspector:
+    def __init__(self, name: str, manifest: Manifest, rosters: RosterInForce | None) -> None:
+        """A server has a roster. A device has none, and is given its `own_keys`."""
+        self.manifest = manifest
+        self.rosters = rosters
+        self.own_keys: Sequence[VerifyKey] = ()
+        self._name = name
+        self._upcoming: Manifest | None = None
+        self._newest: Stamp | None = None  # Of the coordinator's messages.
+        self._time = FollowedTime()
+        self._seen: dict[Stamp, bytes] = {}  # This cycle's fingerprints.
+
+    def inspect(self, message: Message, now: Now) -> Verified | Doubted:
+        try:
+            kind = expected_kind(message, [Kind.MANIFEST, *_BODIES])
+            if kind is Kind.MANIFEST:
+                return self._take_manifest(message.payload)
+            return self._take(kind, message, now)
+        except Rejected as rejected:
+            other: Verdict = "unverified" if isinstance(rejected, _NoManifest) else "stale"
+            return Doubted(_VERDICTS.get(rejected.reason, other), rejected.reason, rejected.detail)
+
+    def _take_manifest(self, data: bytes) -> Verified:
+        offered = self.manifest
+        if data != offered.data:
+            newest = self._upcoming or self.manifest
+            offered = self._upcoming = newest if data == newest.data else newest.successor(data)
+        return Verified(read_envelope(data, len(data)).stamp, offered.body)
+
+    def _take(self, kind: Kind, message: Message, now: Now) -> Verified:
+        envelope = read_envelope(message.payload, self.manifest.max_bytes[kind])
+        stamp = envelope.stamp
+        screen(message, kind, self.manifest, stamp.recipient, self._seen.__contains__)
+        manifest = self._manifest_of(stamp)
+        if not any(envelope.is_signed_by(key) for key in self._keys(stamp, manifest)):
+            if kind is Kind.PRESENCE and message.retained:
+                raise _NoManifest(Reason.FORGED, "not signed with a key in force; it may predate a rotation")
+            raise forged(stamp)
+        body = _BODIES[kind].read(envelope.body)
+        if kind is not Kind.PRESENCE:
+            self._check_current(envelope, body, manifest, message.retained, now)
+        return Verified(stamp, body)
+
+    def _manifest_of(self, stamp: Stamp) -> Manifest:
+        if stamp.kind is Kind.PRESENCE:
+            return self._upcoming or self.manifest
+        for manifest in (self.manifest, self._upcoming):
+            if manifest and manifest.version == stamp.manifest:
+                return manifest
+        raise _NoManifest(Reason.REORDERED, f"made under manifest {stamp.manifest}, which has not arrived")
+
+    def _keys(self, stamp: Stamp, manifest: Manifest) -> Sequence[VerifyKey]:
+        """Of the sender, if it is one who may send this kind."""
+        kind, sender, body = stamp.kind, stamp.sender, manifest.body
+        if sender == COORDINATOR and kind in (Kind.OPEN, Kind.PRICE, Kind.PRESENCE):
+            return [body.coordinator.signing.key]
+        result = Kind.SUM if sender == body.root else Kind.PARTIAL
+        if sender in body.aggregators and kind in (result, Kind.RESEND, Kind.PRESENCE):
+            return [body.aggregators[sender].signing.key]
+        if kind in (Kind.BID, Kind.PRESENCE):
+            member = self.rosters.current.members.get(sender) if self.rosters else None
+            if member and member.aggregator == stamp.recipient:
+                return [member.key]
+            if sender == self._name and self.own_keys:
+                return self.own_keys
+        raise Rejected(Reason.UNKNOWN_SENDER, f"{sender} is not enrolled to send this {kind}")
+
+    def _check_current(
+        self, envelope: Envelope, body: Model, manifest: Manifest, retained: bool, now: Now
+    ) -> None:
+        stamp = envelope.stamp
+        # A newer manifest may put the clock back.
+        newest, clock = (self._newest, self._time) if manifest is self.manifest else (None, FollowedTime())
+        # The last cycle's price stands until this cycle's is due.
+        if newest and stamp.cycle < newest.cycle - (retained and stamp.kind is Kind.PRICE):
+            raise Rejected(Reason.REPLAYED, f"the {stamp.kind} of cycle {stamp.cycle}, which is over")
+        if newest and stamp.cycle == newest.cycle and stamp.nonce != newest.nonce:
+            raise Rejected(Reason.REPLAYED, "it does not carry this cycle's nonce")
+        if isinstance(body, Open | Price):
+            clock.observe(stamp.cycle, body.sent, now, manifest.rules.cycle_ms)
+            expires = body.end if isinstance(body, Open) else body.valid_until
+            if max(clock.read(now), now.utc if now.synchronised else 0) >= expires:
+                raise Rejected(Reason.LATE, f"the {stamp.kind} of cycle {stamp.cycle} has expired")
+            if newest is None or stamp.cycle > newest.cycle:
+                self._begin_cycle(stamp, manifest, clock)
+        if stamp.kind in _ONCE_A_CYCLE:
+            digest = fingerprint(envelope.payload)
+            if self._seen.setdefault(stamp, digest) != digest:
+                raise Rejected(Reason.DUPLICATE, f"{stamp.sender} already sent another {stamp.kind}")
+
+    def _begin_cycle(self, stamp: Stamp, manifest: Manifest, clock: FollowedTime) -> None:
+        if manifest is self._upcoming:
+            self.manifest, self._upcoming = manifest, None
+        self._newest, self._time, self._seen = stamp, clock, {}
+        if self.rosters:
+            self.rosters.advance()

@@ -1,0 +1,160 @@
+"""The public Python API. Import its names from `tes_mqtt`."""
+
+import time
+from collections.abc import Iterable, Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass
+from datetime import datetime
+from decimal import Decimal
+from typing import Literal, Self
+
+from tes_mqtt.inputs.series import epoch_seconds
+from tes_mqtt.inputs.tomlfile import validate
+from tes_mqtt.market.bidding import Bidder
+from tes_mqtt.market.clearing import Status, allocation
+from tes_mqtt.market.curves import Curve, Side
+from tes_mqtt.market.grid import PriceGrid
+from tes_mqtt.market.numbers import Number, from_units, plain, to_decimal, to_units
+from tes_mqtt.market_choices import Cryptography, make_rules
+from tes_mqtt.protocol.documents.new_market import make_market
+from tes_mqtt.protocol.documents.rules import Rule
+from tes_mqtt.protocol.records import Terms
+from tes_mqtt.testbed.local_bidders import LocalBidders
+from tes_mqtt.testbed.market import Testbed
+from tes_mqtt.testbed.plain import plain_clearing
+
+_CENTS = PriceGrid.between("0", "1", "0.01")
+
+
+@dataclass(frozen=True)
+class Feeder:
+    """Selects the feeder rule: the feeder sells at `base_price` for as long as demand fits `capacity`."""
+
+    base_price: Number
+    capacity: Number
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result:
+    status: Status
+    price: Decimal | None
+    quantity: Decimal
+    allocations: dict[str, Decimal]
+
+
+def clear(
+    grid: PriceGrid,
+    *,
+    demand: Mapping[str, Iterable[Number]],
+    supply: Mapping[str, Iterable[Number]] | None = None,
+    feeder: Feeder | None = None,
+    decimals: int = 2,
+) -> Result:
+    """Clear curves in the clear: one quantity for each of `grid.prices`, for each name."""
+    supply = supply or {}
+    curves = {}
+    for name, side in _sides(demand, supply, feeder).items():
+        curves[name] = Curve.from_quantities(
+            side, (demand if side is Side.DEMAND else supply)[name], decimals
+        )
+        if len(curves[name].units) != grid.points:
+            raise ValueError(f"{name} needs {grid.points} quantities, one for each price")
+    cleared = plain_clearing(grid, curves.values(), _terms(feeder, decimals))
+    shares = {Side.DEMAND: cleared.demand_share, Side.SUPPLY: cleared.supply_share}
+    index = cleared.index
+    return Result(
+        status=cleared.status,
+        price=None if index is None else grid.price(index),
+        quantity=from_units(cleared.quantity, decimals),
+        allocations={
+            name: from_units(0 if index is None else allocation(curve, index, shares[curve.side]), decimals)
+            for name, curve in curves.items()
+        },
+    )
+
+
+class Market:
+    """A whole encrypted market in memory, on a virtual clock. Use it in a `with` block.
+
+    Unlike in a live market, an exception in a bidder reaches the caller.
+    """
+
+    def __init__(
+        self,
+        *,
+        customers: Mapping[str, Bidder],
+        suppliers: Mapping[str, Bidder] | None = None,
+        feeder: Feeder | None = None,
+        grid: PriceGrid = _CENTS,
+        max_quantity: Number = 1000,
+        decimals: int = 2,
+        min_bidders: int = 1,
+        cycle_seconds: int = 300,
+        start: datetime | None = None,
+        signature: Literal["ed25519", "paillier"] = "ed25519",
+        scheme: Literal["block", "pointwise"] = "block",
+        method: Literal["auction", "iterative"] = "auction",
+        key_bits: int = 2048,
+    ) -> None:
+        bidders = {**customers, **(suppliers or {})}
+        sides = _sides(customers, suppliers or {}, feeder)
+        choices = {"signature": signature, "scheme": scheme, "method": method, "key_bits": key_bits}
+        cryptography = validate(choices, Cryptography, "Market")
+        self._rules = make_rules(
+            cryptography,
+            grid,
+            Rule.FEEDER if feeder else Rule.AUCTION,
+            decimals=decimals,
+            max_devices=len(bidders),
+            max_units=dict.fromkeys(Side, to_units(max_quantity, decimals)),
+            min_bidders=min_bidders,
+            cycle_ms=cycle_seconds * 1000,
+        )
+        self.feeder = feeder  # May be replaced between cycles.
+        self._ids = {name: f"device-{number}" for number, name in enumerate(bidders)}
+        enrolled = {self._ids[name]: side for name, side in sides.items()}
+        new_market = make_market("memory", self._rules, enrolled, cryptography.signature, key_bits)
+        first_cycle = int(epoch_seconds(start) if start else time.time()) // cycle_seconds
+        with ExitStack() as stack:
+            self._testbed = stack.enter_context(Testbed(new_market, first_cycle))
+            self._bidders = stack.enter_context(LocalBidders(bidders, sides, self._rules, strict=True))
+            self._open = stack.pop_all()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def run_cycle(self) -> Result:
+        curves = {self._ids[name]: curve for name, curve in self._bidders.curves(self._testbed.cycle).items()}
+        result = self._testbed.run_cycle(curves, _terms(self.feeder, self._rules.decimals))
+        awards = {
+            name: result.awards[device] for name, device in self._ids.items() if device in result.awards
+        }
+        self._bidders.announce(awards)
+        decision = result.outcome.decision
+        return Result(
+            status=decision.status,
+            price=None if decision.price is None else Decimal(decision.price),
+            quantity=from_units(result.outcome.quantity, self._rules.decimals),
+            allocations={name: awards[name].quantity if name in awards else Decimal(0) for name in self._ids},
+        )
+
+    def close(self) -> None:
+        self._open.close()
+
+
+def _sides(customers: Iterable[str], suppliers: Iterable[str], rule: Feeder | None) -> dict[str, Side]:
+    buying, selling = dict.fromkeys(customers, Side.DEMAND), dict.fromkeys(suppliers, Side.SUPPLY)
+    if both := buying.keys() & selling.keys():
+        raise ValueError(f"{min(both)} is on both sides; give each curve a name of its own")
+    if rule and selling:
+        raise ValueError("a feeder is its market's only supplier")
+    return buying | selling
+
+
+def _terms(rule: Feeder | None, decimals: int) -> Terms | None:
+    if rule is None:
+        return None
+    return Terms(base_price=plain(to_decimal(rule.base_price)), capacity=to_units(rule.capacity, decimals))

@@ -1,0 +1,89 @@
+"""Puts a live process together: folders, bidders, one network loop and, if asked, the web server."""
+
+import resource
+import signal
+from contextlib import ExitStack, suppress
+from functools import partial
+from pathlib import Path
+
+from tes_mqtt.crypto.blinding import Encryptor
+from tes_mqtt.errors import UserError
+from tes_mqtt.market.curves import Side
+from tes_mqtt.protocol.device.role import full_blinding
+from tes_mqtt.protocol.device.shared_table import SharedTable
+from tes_mqtt.protocol.documents.manifest import Manifest
+from tes_mqtt.runtime.live_device import LiveDevice
+from tes_mqtt.runtime.live_server import LiveServer
+from tes_mqtt.runtime.restore import Blinding
+from tes_mqtt.storage.folder import LEDGER_FILE, Folder
+from tes_mqtt.transport.network import Network
+
+_MANY_CIPHERTEXTS = 20  # Devices that share a process and make this many a cycle use table blinding.
+_TABLE_LIFE_CYCLES = 100
+
+
+def run_participants(paths: list[Path], broker: str | None, dashboard: str | None) -> None:
+    folders = [folder for path in paths for folder in Folder.find(path)]
+    _check_distinct(folders)
+    _allow_many_files()
+    devices = sum(folder.settings.role == "device" for folder in folders)
+    tables = {folder.settings.market: SharedTable(devices * _TABLE_LIFE_CYCLES) for folder in folders}
+    stopping: list[int] = []
+    with ExitStack() as stack:
+        network = stack.enter_context(Network())
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+            if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # As under nohup.
+                signal.signal(
+                    number, lambda received, _: network.call_soon(lambda: stopping.append(received))
+                )
+        participants = []
+        for folder in folders:
+            stack.enter_context(folder.locked())
+            blinding = partial(_blinding, tables[folder.settings.market], devices)
+            participants.append(_participant(network, folder, broker, blinding))
+        if dashboard is not None:
+            from tes_mqtt.web.dashboard.server import serving
+
+            stack.enter_context(
+                serving(dashboard, [(each.monitor, each.folder.path / LEDGER_FILE) for each in participants])
+            )
+        for participant in participants:
+            if not stopping:
+                stack.callback(participant.close)
+                participant.start()
+                network.poll(0)  # A broker hangs up on a connection that stays silent while thousands start.
+        while not stopping:
+            network.poll()
+
+
+def _blinding(table: SharedTable, devices: int, manifest: Manifest) -> Encryptor:
+    ciphertexts = devices * max(map(manifest.ciphertexts_per_cycle, Side))
+    return table(manifest) if devices > 1 and ciphertexts >= _MANY_CIPHERTEXTS else full_blinding(manifest)
+
+
+def _participant(
+    network: Network, folder: Folder, broker: str | None, blinding: Blinding
+) -> LiveDevice | LiveServer:
+    if folder.settings.role != "device":
+        return LiveServer(network, folder, folder.endpoint(broker))
+    from tes_mqtt.bidders.catalog import make_bidder
+    from tes_mqtt.bidders.profile import bidder_settings
+
+    bidder = make_bidder(bidder_settings(folder), folder.path)
+    return LiveDevice(network, folder, folder.endpoint(broker), bidder, blinding)
+
+
+def _check_distinct(folders: list[Folder]) -> None:
+    seen: dict[tuple[str, str], Folder] = {}
+    for folder in folders:
+        if folder.settings.role == "registrar":
+            raise UserError(f"{folder.path} is the registrar's, which stays offline and has nothing to run")
+        first = seen.setdefault((folder.settings.market, folder.settings.name), folder)
+        if first is not folder:
+            raise UserError(f"{first.path} and {folder.path} are both {folder.settings.name}; run only one")
+
+
+def _allow_many_files() -> None:
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with suppress(ValueError, OSError):  # macOS reports a limit that it will not grant.
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))

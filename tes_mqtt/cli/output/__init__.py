@@ -1,0 +1,1 @@
+"""What the commands show a person: tables, progress and summaries."""

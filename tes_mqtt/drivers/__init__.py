@@ -1,0 +1,1 @@
+"""Real thermostats, relays and sensors, and the home's own broker."""

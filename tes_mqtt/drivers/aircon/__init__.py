@@ -1,0 +1,1 @@
+"""A real air conditioner, behind a home thermostat or a relay."""

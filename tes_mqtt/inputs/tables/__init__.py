@@ -1,0 +1,1 @@
+"""Reading any table: its cells, header, numbers, dates and time zones."""

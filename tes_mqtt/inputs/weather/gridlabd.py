@@ -1,0 +1,139 @@
+"""GridLAB-D's CSV weather: local clock times without a year, °F, and sun in W/ft²."""
+
+import re
+from calendar import isleap
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from datetime import date, tzinfo
+from functools import partial
+from itertools import pairwise
+from math import copysign
+from zoneinfo import ZoneInfo
+
+from tes_mqtt.inputs.series import Weather
+from tes_mqtt.inputs.tables.dates import DAY, EPOCH
+from tes_mqtt.inputs.tables.header import Header, find_header
+from tes_mqtt.inputs.tables.table import Table
+from tes_mqtt.inputs.tables.times import SkippedTime, in_order, offsets_at, to_utc
+from tes_mqtt.inputs.tables.zones import EASTERN, fixed, standard_hours, zone_of_state
+from tes_mqtt.inputs.text import quoted
+from tes_mqtt.inputs.weather.columns import (
+    QUANTITY_NAMES,
+    Flags,
+    WeatherColumns,
+    assumed_site,
+    coordinates,
+    local_clock,
+    stated_site,
+)
+from tes_mqtt.inputs.weather.interpolation import Cycle, WeatherSeries
+
+_Stamp = tuple[int, int, int]  # Month, day, and second of the day.
+
+_STAMP = re.compile(r"(\d\d?):(\d\d?):([01]?\d|2[0-3])(?::([0-5]?\d))?(?::([0-5]?\d))?")
+_UNITS = {"temperature": "F", "ghi": "W/ft2", "dni": "W/ft2", "dhi": "W/ft2"}
+# Between them these have every calendar, under today's American clock changes and the earlier ones.
+_YEARS = (*range(2009, 2037), *range(2008, 1986, -1))
+
+
+def recognise_gridlabd(table: Table) -> Callable[[Flags], Weather] | None:
+    stamps = [cells[0] for _, cells in table.head if _STAMP.fullmatch(cells[0])]
+    has_metadata = any(re.match(r"\$\w+ *=", cells[0]) for _, cells in table.head)
+    if not stamps or not (has_metadata or stamps[0].count(":") > 2):
+        return None
+    if (header := find_header(table, QUANTITY_NAMES, ("temperature",))) is None:
+        return None
+    shift = int(header.cells[0].lower() not in ("", "time", "timestamp", "datetime", "date"))
+    columns = {"time": 0} | {role: index + shift for role, index in header.columns.items()}
+    return partial(_read, replace(header, columns=columns), shift)
+
+
+def _read(header: Header, shift: int, flags: Flags) -> Weather:
+    table = header.table
+    stamps, columns = _rows(header, shift)
+    pairs = (cells[0][1:].partition("=") for _, cells in table.head if cells[0].startswith("$"))
+    metadata = {key.strip().lower(): value.strip() for key, _, value in pairs}
+
+    def number(key: str) -> float:
+        try:
+            return float(metadata.get(key, "0").replace(",", "."))
+        except ValueError:
+            raise table.fault(None, f"${key} must be a number") from None
+
+    state = metadata.get("state_name", "")
+    zone = flags.zone or zone_of_state(state) or ZoneInfo(EASTERN)
+    assumed = flags.zone is None
+    if "timezone_offset" in metadata:
+        offset = stated_site(table, header.line, 0, 0, number("timezone_offset")).utc_offset_hours
+        if flags.zone is None or standard_hours(flags.zone) != offset:
+            zone = local_clock(offset, state)
+        assumed = False
+    site, place = assumed_site(zone, flags)
+    if "lat_deg" in metadata and "long_deg" in metadata:
+        latitude, longitude = (
+            copysign(abs(number(f"{axis}_deg")) + abs(number(f"{axis}_min")) / 60, number(f"{axis}_deg"))
+            for axis in ("lat", "long")
+        )
+        site = stated_site(table, header.line, latitude, longitude, site.utc_offset_hours)
+        place = f"at {coordinates(site)}" + (" (not --place)" if flags.place else "")
+
+    standard = fixed(site.utc_offset_hours)
+    cycle = Cycle.yearly(standard, leap_day=any(stamp[:2] == (2, 29) for stamp in stamps))
+    seconds = [cycle.midnight(month, day) + second for month, day, second in stamps]
+    clock = zone
+    try:
+        shifts = _daylight_saving(stamps, zone, round(site.utc_offset_hours * 3600))
+        seconds = [second - ahead for second, ahead in zip(seconds, shifts, strict=True)]
+    except SkippedTime:
+        clock = standard
+    order = in_order(seconds)
+    rows = [order[0], *(row for before, row in pairwise(order) if seconds[row] != seconds[before])]
+    readings, unit = columns.readings(seconds, rows, _UNITS, flags)
+    name = ", ".join(filter(None, (metadata.get("city_name"), state)))
+    notes = [
+        "GridLAB-D CSV" + (f" for {quoted(name)}" if name else ""),
+        place,
+        unit,
+        f"times assumed to be {clock} (--timezone changes it)" if assumed else f"times in {clock}",
+    ]
+    if repeats := len(seconds) - len(rows):
+        notes.append(f"{repeats} row{'s' * (repeats > 1)} with an earlier row's time left out")
+    return WeatherSeries(table.source, readings, site, zone, cycle, notes)
+
+
+def _rows(header: Header, shift: int) -> tuple[list[_Stamp], WeatherColumns]:
+    table = header.table
+    stamps: list[_Stamp] = []
+    columns = WeatherColumns(table)
+    for line, record in replace(header, cells=["time"] * shift + header.cells).records():
+        if record["time"].startswith(("#", "$")):
+            continue
+        try:
+            if not (match := _STAMP.fullmatch(record["time"])):
+                raise ValueError
+            month, day, hour, minute, second = map(int, match.groups("0"))
+            date(2000, month, day)
+        except ValueError:
+            raise table.fault(line, f"{quoted(record['time'])} is not a time as MM:DD:hh:mm:ss") from None
+        stamps.append((month, day, hour * 3600 + minute * 60 + second))
+        columns.add(line, record)
+    if not stamps:
+        raise table.fault(header.line, "there is no weather below the header")
+    return stamps, columns
+
+
+def _daylight_saving(stamps: Sequence[_Stamp], zone: tzinfo, standard_offset: int) -> list[int]:
+    """How far each row is ahead of standard time, in a year whose clocks went back where the file's do."""
+
+    def shown(year: int, stamp: _Stamp) -> int:
+        return (date(year, *stamp[:2]) - EPOCH).days * DAY + stamp[2]
+
+    def repeated_times(year: int) -> int:
+        offsets = (offsets_at(zone, shown(year, stamp)) for stamp in steps_back)
+        return sum(before > after for before, after in offsets)
+
+    steps_back = [after for before, after in pairwise(stamps) if after <= before][:100]
+    leap_day = any(stamp[:2] == (2, 29) for stamp in stamps)
+    year = max((year for year in _YEARS if isleap(year) or not leap_day), key=repeated_times)
+    clock = [shown(year, stamp) for stamp in stamps]
+    return [local - utc - standard_offset for local, utc in zip(clock, to_utc(clock, zone), strict=True)]

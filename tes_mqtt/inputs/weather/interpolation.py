@@ -1,0 +1,189 @@
+"""Weather interpolated between readings, on a calendar or on a year or day that repeats."""
+
+from array import array
+from bisect import bisect_right
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from datetime import UTC, date, datetime, tzinfo
+from itertools import pairwise
+from math import inf, isnan
+from statistics import median_low
+
+from tes_mqtt.inputs.series import Conditions, Site, Weather, epoch_seconds
+from tes_mqtt.inputs.tables.dates import DAY, EPOCH
+from tes_mqtt.inputs.tables.times import instant, show, show_zoned
+from tes_mqtt.inputs.text import fault
+from tes_mqtt.inputs.weather.sun import complete, cos_zenith
+
+LONG_GAP = 6 * 3600
+DEFAULT_HUMIDITY = 0.5
+
+
+@dataclass(frozen=True)
+class Cycle:
+    """What repeats: a day of `zone`'s clock, or the months and days of `year` on it."""
+
+    zone: tzinfo
+    year: int | None = None
+
+    @classmethod
+    def yearly(cls, zone: tzinfo, *, leap_day: bool) -> "Cycle":
+        return cls(zone, 2000 if leap_day else 2001)
+
+    @property
+    def length(self) -> int:
+        return DAY if self.year is None else (date(self.year + 1, 1, 1) - date(self.year, 1, 1)).days * DAY
+
+    def midnight(self, month: int, day: int) -> int:
+        """Where a day begins. Without a leap day of its own, a year gives 28 February twice."""
+        if self.year is None:
+            return 0
+        if (month, day) == (2, 29) and self.year % 4:
+            day = 28
+        return (date(self.year, month, day) - EPOCH).days * DAY
+
+    def position(self, seconds: float) -> float:
+        local = instant(seconds).astimezone(self.zone)
+        return self.midnight(local.month, local.day) + local.hour * 3600 + local.minute * 60 + local.second
+
+
+@dataclass(frozen=True)
+class Readings:
+    """Columns of equal length, with NaN for what is missing. Sun is in W/m²."""
+
+    seconds: Sequence[int]  # Ascending: since 1970 in UTC, or positions in a cycle.
+    temperature_c: Sequence[float]
+    humidity: Sequence[float]
+    ghi: Sequence[float]
+    dni: Sequence[float]
+    dhi: Sequence[float]
+    sun_lag: int = 0  # A mean over the hour before its stamp belongs half an hour earlier.
+
+
+class _Track:
+    """One quantity's readings, without the missing ones."""
+
+    def __init__(self, readings: Iterable[tuple[float, float]], period: int | None) -> None:
+        self.times, self.values = array("d"), array("d")
+        for time, value in readings:
+            if not isnan(value):
+                self.times.append(time)
+                self.values.append(value)
+        self._period = period
+        if period and self.times and self.times[-1] < self.times[0] + period:
+            self.times.append(self.times[0] + period)
+            self.values.append(self.values[0])
+
+    def at(self, position: float, reach: float) -> tuple[float, bool]:
+        """The value, and whether readings within `reach` support it. If not, it is the closest one."""
+        times, values = self.times, self.values
+        if self._period:
+            position = times[0] + (position - times[0]) % self._period
+        index = bisect_right(times, position)
+        since = position - times[index - 1] if index else inf
+        until = times[index] - position if index < len(times) else inf
+        if since + until <= reach:
+            return values[index - 1] + (values[index] - values[index - 1]) * since / (since + until), True
+        return values[index - 1 if since <= until else index], min(since, until) <= reach / 6
+
+
+class WeatherSeries(Weather):
+    def __init__(
+        self, source: str, readings: Readings, site: Site, zone: tzinfo, cycle: Cycle | None, notes: list[str]
+    ) -> None:
+        self.site, self.zone, self._source, self._cycle = site, zone, source, cycle
+        period = cycle.length if cycle else None
+        self._temperature = _Track(zip(readings.seconds, readings.temperature_c, strict=True), period)
+        self._humidity = _Track(zip(readings.seconds, readings.humidity, strict=True), period)
+        self._dni, self._dhi = self._sun_tracks(readings, period)
+        times = self._temperature.times
+        if len(times) < (3 if cycle else 2):
+            raise fault(source, None, "weather needs at least two temperatures at different times")
+        step = median_low(b - a for a, b in pairwise(times))
+        self._reach = max(LONG_GAP, 1.5 * min(step, DAY))
+        self._step = min(step, DAY)
+        self.span = None
+        if cycle is None:
+            # An hourly file that ends at 23:00 is meant to cover its last day.
+            start, end = times[0] - 2 * readings.sun_lag, times[-1] + (0 if readings.sun_lag else self._step)
+            self.span = instant(start), instant(end)
+            self._extent = f"{show_zoned(start, zone)} to {show_zoned(end, zone)}"
+        elif cycle.year is None:
+            self._extent = "repeated daily"
+        elif cycle.length - (readings.seconds[-1] - readings.seconds[0]) <= self._reach:
+            self._extent = "a whole year that repeats"
+        else:
+            first, last = (show(readings.seconds[index], UTC, "%d %B") for index in (0, -1))
+            self._extent = f"{first} to {last} of any year"
+        self.description = ", ".join([*notes, *self._remarks(readings), self._extent])
+
+    def at(self, when: datetime) -> Conditions:
+        second = epoch_seconds(when)
+        conditions, lacking = self._look_up(second)
+        if self.span and not self.span[0] <= instant(second) <= self.span[1]:
+            cause = f"the file covers {self._extent}"
+        elif lacking:
+            cause = (
+                f"the file ({self._extent}) has a gap of over {self._reach / 3600:g} hours in its {lacking}"
+            )
+        else:
+            return conditions
+        raise fault(self._source, None, f"no weather for {show_zoned(second, self.zone)}: {cause}")
+
+    def nearest(self, when: datetime) -> Conditions:
+        return self._look_up(epoch_seconds(when))[0]
+
+    def _look_up(self, second: float) -> tuple[Conditions, str | None]:
+        position = self._cycle.position(second) if self._cycle else second
+        if self.span:
+            position = min(
+                max(position, self._temperature.times[0] - self._step), self._temperature.times[-1]
+            )
+        lacking: list[str] = []
+
+        def read(track: _Track, name: str, default: float) -> float:
+            if not track.times:
+                return default
+            value, supported = track.at(position, self._reach)
+            if not supported:
+                if name == "sun" and cos_zenith(self.site, second) <= 0:
+                    return 0.0  # Some loggers leave the night blank.
+                lacking.append(name)
+            return value
+
+        conditions = Conditions(
+            read(self._temperature, "temperature", 0.0),
+            read(self._humidity, "humidity", DEFAULT_HUMIDITY),
+            read(self._dni, "sun", 0.0),
+            read(self._dhi, "sun", 0.0),
+        )
+        return conditions, next(iter(lacking), None)
+
+    def _sun_tracks(self, readings: Readings, period: int | None) -> tuple[_Track, _Track]:
+        times = [second - readings.sun_lag for second in readings.seconds]
+        direct, diffuse = array("d"), array("d")
+        for time, *given in zip(times, readings.ghi, readings.dni, readings.dhi, strict=True):
+            dni, dhi = complete(self.site, self._instant_of(time), *given)
+            direct.append(dni)
+            diffuse.append(dhi)
+        return _Track(zip(times, direct, strict=True), period), _Track(
+            zip(times, diffuse, strict=True), period
+        )
+
+    def _instant_of(self, position: float) -> float:
+        if self._cycle is None:
+            return position
+        equinox = 79 * DAY if self._cycle.year is None else 0  # For a day without a date.
+        return position + equinox - self.site.utc_offset_hours * 3600
+
+    def _remarks(self, readings: Readings) -> Iterable[str]:
+        bright = [time for time, value in zip(self._dhi.times, self._dhi.values, strict=True) if value > 50]
+        if sum(cos_zenith(self.site, self._instant_of(time)) < -0.1 for time in bright) > len(bright) / 20:
+            yield "WARNING: the file has sun when it is night at this place (check --timezone and --place)"
+        if not self._humidity.times:
+            yield f"no humidity ({DEFAULT_HUMIDITY:.0%} assumed)"
+        absent = [name for name, track in (("direct", self._dni), ("diffuse", self._dhi)) if not track.times]
+        if absent:
+            yield f"no {' or '.join(absent)} sun (none assumed)"
+        elif all(map(isnan, readings.dni)) and all(map(isnan, readings.dhi)):
+            yield "global sun split into direct and diffuse by the Erbs correlation"

@@ -1,0 +1,161 @@
+"""TMY2, TMY3 and EPW: hours that end at their stamps, in standard time, at a stated place."""
+
+import re
+from calendar import isleap
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from datetime import date
+from functools import partial
+from itertools import pairwise
+
+from tes_mqtt.inputs.series import Site, Weather
+from tes_mqtt.inputs.tables.dates import DAY, EPOCH
+from tes_mqtt.inputs.tables.header import Header, find_header
+from tes_mqtt.inputs.tables.table import Table, trimmed
+from tes_mqtt.inputs.tables.times import TimeColumn, instant, stamp_and_end
+from tes_mqtt.inputs.tables.workbook import StoredNumber
+from tes_mqtt.inputs.tables.zones import fixed
+from tes_mqtt.inputs.text import quoted
+from tes_mqtt.inputs.weather.columns import (
+    QUANTITY_NAMES,
+    Flags,
+    WeatherColumns,
+    coordinates,
+    local_clock,
+    stated_site,
+)
+from tes_mqtt.inputs.weather.interpolation import Cycle, WeatherSeries
+
+_Record = tuple[int, dict[str, str]]  # The line, and its cells by role.
+
+_TMY2_STATION = re.compile(
+    r"\d{5} +(.{1,40}?) +([A-Z]{2}) +([+-]?\d\d?) +([NS]) *(\d\d?) +(\d\d?)"
+    r" +([EW]) *(\d{1,3}) +(\d\d?) +-?\d+"
+)
+# Counted from the first digit of the year, since spreadsheets drop the space before it.
+_TMY2_FIELDS = {
+    "ghi": (16, 20),
+    "dni": (22, 26),
+    "dhi": (28, 32),
+    "temperature": (66, 70),
+    "humidity": (78, 81),
+}
+_TMY2_ROW = re.compile(r"(\d\d)(\d\d)(\d\d)(\d\d).{133}")
+_TMY3_NAMES = {"date": ("date",), "time": ("time",), **QUANTITY_NAMES}
+_EPW_FIELDS = {"temperature": 6, "humidity": 8, "ghi": 13, "dni": 14, "dhi": 15}
+_EPW_WIDTH = 35
+
+
+@dataclass(frozen=True)
+class _Station:
+    format: str
+    name: str
+    state: str  # Empty outside the USA.
+    site: Site
+
+
+def recognise_typical(table: Table) -> Callable[[Flags], Weather] | None:
+    for line, row in table.head:
+        cells = trimmed(row)
+        if len(cells[0]) < 100 and (match := _TMY2_STATION.fullmatch(cells[0])):
+            name, state, offset, north, latitude, lat_minutes, east, longitude, lon_minutes = match.groups()
+            site = stated_site(
+                table,
+                line,
+                (int(latitude) + int(lat_minutes) / 60) * (1 if north == "N" else -1),
+                (int(longitude) + int(lon_minutes) / 60) * (1 if east == "E" else -1),
+                int(offset),
+            )
+            return partial(_read, table, _Station("TMY2", name, state, site), _tmy2_records(table, line))
+        if cells[0].upper() == "LOCATION" and len(cells) >= 10:
+            site = stated_site(table, line, *_numbers(table, line, cells[-4:-1]))
+            state = cells[2] if cells[3].upper() in ("USA", "US", "UNITED STATES") else ""
+            return partial(_read, table, _Station("EPW", cells[1], state, site), _epw_records(table))
+        if len(cells) == 7 and re.fullmatch(r"\d{6}", cells[0]):
+            header = find_header(table, _TMY3_NAMES, ("date", "time", "temperature"))
+            if header and header.line > line:
+                offset_hours, *place = _numbers(table, line, cells[3:6])
+                site = stated_site(table, line, place[0], place[1], offset_hours)
+                return partial(
+                    _read, table, _Station("TMY3", cells[1], cells[2], site), _tmy3_records(header)
+                )
+    return None
+
+
+def _numbers(table: Table, line: int, cells: list[str]) -> list[float]:
+    try:
+        return [float(cell.replace(",", ".").replace("−", "-")) for cell in cells]
+    except ValueError:
+        raise table.fault(line, "the latitude, longitude and UTC offset must be numbers") from None
+
+
+def _tmy2_records(table: Table, station_line: int) -> Iterator[_Record]:
+    for line, (text, *_) in table.rows():
+        if line <= station_line or text.startswith("#"):
+            continue
+        if not (match := _TMY2_ROW.fullmatch(text)):
+            raise table.fault(line, "this is not a TMY2 row of 142 characters that starts with its date")
+        record = {role: text[start:end].strip() for role, (start, end) in _TMY2_FIELDS.items()}
+        if re.fullmatch(r"-?\d+", record["temperature"]):  # In tenths, so that 9999 becomes the code 999.9.
+            record["temperature"] = StoredNumber(int(record["temperature"]) / 10)
+        yield line, {**record, "time": "19{}-{}-{} {}:00".format(*match.groups())}
+
+
+def _tmy3_records(header: Header) -> Iterator[_Record]:
+    for line, record in header.records():
+        yield line, {**record, "time": stamp_and_end(record)[0]}
+
+
+def _epw_records(table: Table) -> Iterator[_Record]:
+    periods = next(((line, row) for line, row in table.head if row[0].upper() == "DATA PERIODS"), None)
+    if periods is None:
+        raise table.fault(None, "this EPW file has no DATA PERIODS line")
+    hourly = periods[1][2:3] == ["1"]
+    for line, cells in table.rows():
+        if line <= periods[0] or cells[0].startswith("#"):
+            continue
+        if len(cells) <= max(_EPW_FIELDS.values()) + 1 or any(cells[_EPW_WIDTH:]):
+            raise table.fault(line, f"an EPW row has {_EPW_WIDTH} fields, and this has {len(trimmed(cells))}")
+        if not all(re.fullmatch(r"[0-9]{1,4}", cell) for cell in cells[:5]) or not 1 <= int(cells[3]) <= 24:
+            raise table.fault(line, "an EPW row starts with year, month, day, hour (1 to 24) and minute")
+        year, month, day, hour, minute = map(int, cells[:5])
+        hour, minute = (hour, 0) if hourly or minute in (0, 60) else (hour - 1, minute)
+        if not 1900 <= year <= 2200 or ((month, day) == (2, 29) and not isleap(year)):
+            year = 2000  # Generated years carry any number here.
+        record = {role: cells[index] for role, index in _EPW_FIELDS.items()}
+        yield line, {**record, "time": f"{year}-{month}-{day} {hour}:{minute:02}"}
+
+
+def _read(table: Table, station: _Station, records: Iterable[_Record], flags: Flags) -> Weather:
+    times, columns = TimeColumn(table), WeatherColumns(table)
+    for line, record in records:
+        times.add(line, record["time"])
+        columns.add(line, record)
+    if len(times.lines) < 2:
+        raise table.fault(None, f"this {station.format} file has fewer than two rows of weather")
+    site = station.site
+    shown = times.clock_seconds(flags.date_order, "mdy")
+    # 24:00 belongs to the day that it ends.
+    days = [date.fromordinal(EPOCH.toordinal() + (second - 1) // DAY) for second in shown]
+    cycle: Cycle | None = None
+    if days[0].year != days[-1].year and all(0 < b - a < 300 * DAY for a, b in pairwise(shown)):
+        seconds = [second - round(site.utc_offset_hours * 3600) for second in shown]  # Real years in a row.
+    else:
+        leap_day = any((day.month, day.day) == (2, 29) for day in days)
+        cycle = Cycle.yearly(fixed(site.utc_offset_hours), leap_day=leap_day)
+        rows = zip(days, shown, strict=True)
+        seconds = [cycle.midnight(day.month, day.day) + (second - 1) % DAY + 1 for day, second in rows]
+    for row, (before, after) in enumerate(pairwise(seconds), 1):
+        if after <= before:
+            cause = f"{instant(shown[row]):%d %B %H:%M} does not come after the row before it"
+            raise table.fault(times.lines[row], f"{cause}; {station.format} rows are in calendar order")
+    lag = min(3600, *(b - a for a, b in pairwise(seconds[:100]))) // 2
+    readings, unit = columns.readings(seconds, range(len(seconds)), {"temperature": "C"}, flags, lag)
+    zone = flags.zone or local_clock(site.utc_offset_hours, station.state)
+    notes = [
+        station.format,
+        f"{quoted(station.name)} at {coordinates(site)}" + (" (not --place)" if flags.place else ""),
+        unit,
+        f"times in {fixed(site.utc_offset_hours)}, local clock {zone}",
+    ]
+    return WeatherSeries(table.source, readings, site, zone, cycle, notes)

@@ -1,0 +1,73 @@
+"""One house's point-wise bid with Paillier signatures, as the paper sends it."""
+
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import NamedTuple, Self
+
+from tes_mqtt.crypto.signatures import Algorithm
+from tes_mqtt.market.curves import Curve, Side
+from tes_mqtt.market.numbers import from_units
+from tes_mqtt.paper.plan import Plan
+from tes_mqtt.paper.stepped_cycle import SteppedCycle, accepted, rules_with
+from tes_mqtt.protocol.documents.new_market import ROOT_AGGREGATOR, NewMarket, make_market
+from tes_mqtt.protocol.documents.rules import Rules, Scheme
+from tes_mqtt.protocol.effects import Message, messages_in
+from tes_mqtt.protocol.wire.bodies import Bid
+from tes_mqtt.protocol.wire.envelope import read_envelope
+
+
+class CiphertextPoint(NamedTuple):
+    price: Decimal
+    demand_kw: Decimal
+    decrypted_kw: Decimal
+    ciphertext: int
+
+
+@dataclass(frozen=True)
+class HouseBid:
+    house: str
+    curve: Curve
+    new_market: NewMarket
+    bench: SteppedCycle
+    opening: Message
+    messages: list[Message]  # One for each price.
+
+    @classmethod
+    def make(cls, plan: Plan, rules: Rules, curve: Curve) -> Self:
+        house = f"house-{plan.shown_house}"
+        pointwise = rules_with(rules, Scheme.POINTWISE, rules.points)
+        new_market = make_market(
+            "paper", pointwise, {house: Side.DEMAND}, Algorithm.PAILLIER, plan.shown_key_bits
+        )
+        bench = SteppedCycle(new_market, plan.shown_cycle)
+        opening, device = bench.open_cycle(), bench.house(house)
+        accepted(device.receive(opening, bench.now))
+        messages = list(messages_in(device.submit(plan.shown_cycle, curve, bench.now)))
+        return cls(house, curve, new_market, bench, opening, messages)
+
+    def ciphertexts(self) -> list[int]:
+        """What the aggregator sees once it has taken the seals off."""
+        [sealing], public = (
+            self.new_market.aggregators[ROOT_AGGREGATOR].sealing,
+            self.new_market.manifest.paillier,
+        )
+        values = []
+        for message in self.messages:
+            envelope = read_envelope(message.payload, len(message.payload))
+            data = sealing.unseal(Bid.read(envelope.body).sealed, envelope.stamp.sealing_context())
+            values += public.decode(data, 1)
+        return values
+
+    def points(self) -> list[CiphertextPoint]:
+        rules, [key] = self.new_market.manifest.rules, self.new_market.coordinator.decryption
+        return [
+            CiphertextPoint(
+                price,
+                from_units(units, rules.decimals),
+                from_units(int(key.decrypt(ciphertext)), rules.decimals),
+                int(ciphertext),
+            )
+            for price, units, ciphertext in zip(
+                rules.grid.prices, self.curve.units, self.ciphertexts(), strict=True
+            )
+        ]

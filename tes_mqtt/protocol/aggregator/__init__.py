@@ -1,0 +1,1 @@
+"""The role that multiplies bids without reading them."""

@@ -1,0 +1,150 @@
+"""One round at an aggregator: the bids of its devices, or at the root of a tree its leaves' products."""
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from functools import cached_property
+from typing import ClassVar
+
+from tes_mqtt.crypto.sealing import SealingKey
+from tes_mqtt.crypto.signatures import VerifyKey
+from tes_mqtt.market.curves import Side
+from tes_mqtt.protocol.aggregator.tally import Contribution, Tally, read_product
+from tes_mqtt.protocol.documents.manifest import Manifest
+from tes_mqtt.protocol.documents.roster import Roster
+from tes_mqtt.protocol.documents.rules import Method
+from tes_mqtt.protocol.wire.bodies import Bid, Fallback, Open, Sum
+from tes_mqtt.protocol.wire.envelope import Envelope
+from tes_mqtt.protocol.wire.refusals import Reason, Rejected
+from tes_mqtt.protocol.wire.stamp import Kind, Stamp
+
+
+class Collection(ABC):
+    KIND: ClassVar[Kind]
+
+    def __init__(
+        self,
+        number: int,
+        opening: Open,
+        expected: set[str],
+        manifest: Manifest,
+        roster: Roster,
+        key: SealingKey,
+    ) -> None:
+        self.number = number
+        self.opening = opening
+        self.expected = expected
+        self.tally = Tally(manifest.paillier, manifest.rules.parts(number))
+        self.refusals: Counter[Reason] = Counter()  # Those that the senders report.
+        self.manifest = manifest
+        self.roster = roster
+        self._key = key
+        self._sender_withheld = False
+
+    @staticmethod
+    @abstractmethod
+    def senders(aggregator: str, manifest: Manifest, roster: Roster) -> set[str]: ...
+
+    @staticmethod
+    @abstractmethod
+    def key_of(sender: str, aggregator: str, manifest: Manifest, roster: Roster) -> VerifyKey | None: ...
+
+    @property
+    @abstractmethod
+    def closes(self) -> int:
+        """In market time."""
+
+    @abstractmethod
+    def add(self, envelope: Envelope) -> None:
+        """Unseals a verified message and multiplies it in, or raises `Rejected` and changes nothing."""
+
+    @property
+    def is_complete(self) -> bool:
+        return len(self.tally.senders) == len(self.expected)
+
+    def awaits(self, stamp: Stamp) -> bool:
+        return stamp.part in self.tally.parts and stamp.sender in self.expected
+
+    def withheld(self, *, is_root: bool) -> Fallback | None:
+        # Two rounds' sums over different members would differ by those members' curves.
+        if self.number > 0 and (not self.is_complete or self._sender_withheld):
+            return Fallback.DROPOUT
+        least = self.manifest.rules.min_bidders
+        if is_root and any(0 < len(self.tally.members[side]) < least for side in Side):
+            return Fallback.TOO_FEW_BIDDERS
+        return None
+
+    def _unseal(self, index: int | None, sealed: bytes, stamp: Stamp) -> bytes:
+        # Else a coordinator could ask one device about a price at which all the others bid nothing.
+        if index != self.opening.index:
+            raise Rejected(Reason.REPLAYED, "it answers another question than this round's")
+        try:
+            return self._key.unseal(sealed, stamp.sealing_context())
+        except ValueError as error:
+            raise Rejected(Reason.FORGED, str(error)) from None
+
+
+class BidCollection(Collection):
+    KIND = Kind.BID
+
+    @staticmethod
+    def senders(aggregator: str, manifest: Manifest, roster: Roster) -> set[str]:
+        return {name for name, member in roster.members.items() if member.aggregator == aggregator}
+
+    @staticmethod
+    def key_of(sender: str, aggregator: str, manifest: Manifest, roster: Roster) -> VerifyKey | None:
+        member = roster.members.get(sender)
+        return member.key if member and member.aggregator == aggregator else None
+
+    @property
+    def closes(self) -> int:
+        return self.opening.gate
+
+    def add(self, envelope: Envelope) -> None:
+        stamp, bid = envelope.stamp, Bid.read(envelope.body)
+        data, side = self._unseal(bid.index, bid.sealed, stamp), self.roster.members[stamp.sender].side
+        try:
+            ciphertexts = self.manifest.paillier.decode(data, self.manifest.blocks_per_part[side])
+        except ValueError as error:
+            raise Rejected(Reason.MALFORMED, str(error)) from None
+        self.tally.add(stamp.sender, stamp.part, Contribution({side: [stamp.sender]}, {side: ciphertexts}))
+
+
+class PartialCollection(Collection):
+    KIND = Kind.PARTIAL
+
+    @staticmethod
+    def senders(aggregator: str, manifest: Manifest, roster: Roster) -> set[str]:
+        return set(manifest.leaves)
+
+    @staticmethod
+    def key_of(sender: str, aggregator: str, manifest: Manifest, roster: Roster) -> VerifyKey | None:
+        return manifest.body.aggregators[sender].signing.key if sender in manifest.leaves else None
+
+    @property
+    def closes(self) -> int:
+        """Leaves close at the gate, so their root waits a little longer."""
+        is_iterative = self.manifest.rules.method is Method.ITERATIVE
+        return self.opening.gate + (self.opening.deadline - self.opening.gate) // (6 if is_iterative else 2)
+
+    def add(self, envelope: Envelope) -> None:
+        stamp, body = envelope.stamp, Sum.read(envelope.body)
+        contribution = read_product(body, self._unseal(body.index, body.ciphertexts, stamp), self.manifest)
+        for side, names in body.members.items():
+            for name in names:
+                # Rosters reach the servers one by one, so a leaf may know a device that the root does not.
+                member = self.roster.members.get(name)
+                is_enrolled = member is not None and (member.side, member.aggregator) == (side, stamp.sender)
+                if self._leaf_of.get(name, stamp.sender) != stamp.sender or (
+                    body.roster == self.roster.version and not is_enrolled
+                ):
+                    raise Rejected(Reason.MALFORMED, f"{name} is not one of the devices of {stamp.sender}")
+        if body.withheld and self.number == 0:
+            raise Rejected(Reason.MALFORMED, "a leaf withholds nothing in the first round")
+        self.tally.add(stamp.sender, stamp.part, contribution)
+        self._leaf_of.update(dict.fromkeys(body.demand + body.supply, stamp.sender))
+        self._sender_withheld |= body.withheld is not None
+        self.refusals.update(body.refusals)
+
+    @cached_property
+    def _leaf_of(self) -> dict[str, str]:
+        return {}

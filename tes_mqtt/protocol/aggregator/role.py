@@ -1,0 +1,263 @@
+"""The paper's third party: it multiplies bids that it cannot read, and releases one sum a round.
+
+With leaves, each leaf does that for its own devices and seals the product to the root, and only the
+root releases a sum. A bid and a leaf's product take the same route, which is `Aggregator._take`.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from itertools import groupby
+from typing import NamedTuple
+
+from tes_mqtt.crypto.signatures import SigningKey, VerifyKey
+from tes_mqtt.protocol.aggregator.collection import BidCollection, Collection, PartialCollection
+from tes_mqtt.protocol.aggregator.lost_ledger import LostLedger
+from tes_mqtt.protocol.aggregator.reminders import Reminders
+from tes_mqtt.protocol.aggregator.sums import write_sums
+from tes_mqtt.protocol.aggregator.waiting_room import WaitingRoom
+from tes_mqtt.protocol.documents.keyring import Keyring
+from tes_mqtt.protocol.documents.manifest import Manifest
+from tes_mqtt.protocol.documents.roster import Roster, RosterInForce
+from tes_mqtt.protocol.effects import Alarm, AlarmCode, Effect, Message, Now, Publish, Save
+from tes_mqtt.protocol.follower import Follower
+from tes_mqtt.protocol.records import AggregatorState, Release, SumReleased
+from tes_mqtt.protocol.screening import screen
+from tes_mqtt.protocol.wire.bodies import Open, capped
+from tes_mqtt.protocol.wire.envelope import Envelope, fingerprint, forged
+from tes_mqtt.protocol.wire.refusals import Reason, Rejected
+from tes_mqtt.protocol.wire.stamp import COORDINATOR, EVERYONE, Kind, Stamp, kind_of_topic, topic
+
+
+class Arrival(NamedTuple):
+    """A message that has passed the cheap checks, and the key that should have signed it."""
+
+    message: Message
+    envelope: Envelope
+    key: VerifyKey
+
+
+class _Round(NamedTuple):
+    collection: Collection
+    reminders: Reminders
+    key: SigningKey
+
+
+ParallelMap = Callable[[Callable[[Arrival], bool], Sequence[Arrival]], Iterable[bool]]
+
+
+class Aggregator(Follower):
+    def __init__(
+        self,
+        name: str,
+        keyring: Keyring,
+        manifest: Manifest,
+        roster: Roster,
+        state: AggregatorState | None = None,
+        lost_ledger: bool = False,
+        parallel_map: ParallelMap = map,
+    ) -> None:
+        super().__init__(name, manifest, state.position if state else None)
+        self.keyring = keyring
+        self.rosters = RosterInForce(roster)
+        self._lost_ledger = LostLedger(manifest.rules.cycle_ms) if lost_ledger and state is None else None
+        self._parallel_map = parallel_map
+        self._collects = BidCollection if name in manifest.bid_takers else PartialCollection
+        root = manifest.body.root
+        self._sends = (Kind.SUM, COORDINATOR) if name == root else (Kind.PARTIAL, root)
+        self._early = WaitingRoom()
+        self._refusals: Counter[Reason] = Counter()  # Since the last sum.
+        # The rest is this cycle's.
+        self._cohort = state.cohort if state and self.position else []
+        self._releases = list(state.releases) if state and self.position else []
+        self._round: _Round | None = None  # While it collects.
+        self._accepted: dict[tuple[str, int], bytes] = {}  # Fingerprints, by sender and part.
+
+    def subscriptions(self) -> list[str]:
+        own = topic(self.manifest.market, self._collects.KIND, recipient=self.name)
+        return [*super().subscriptions(), own]
+
+    def connected(self, now: Now) -> list[Effect]:
+        if self._lost_ledger:
+            self._lost_ledger.note_start(now)
+        return self.tick(now) + self._remind(now)
+
+    def next_deadline(self) -> int | None:
+        if self._round is None:
+            return None
+        closes = self._time.to_monotonic(self._round.collection.closes)
+        return min(closes, self._round.reminders.due or closes)
+
+    def tick(self, now: Now) -> list[Effect]:
+        if self._round is None:
+            return []
+        collection = self._round.collection
+        if now.monotonic >= self._time.to_monotonic(collection.closes):
+            return self._release(self._round)
+        return self._round.reminders.send_if_due(collection.tally.senders, now)
+
+    def receive_all(self, messages: Sequence[Message], now: Now) -> list[Effect]:
+        effects: list[Effect] = []
+        for is_answer, run in groupby(
+            messages, lambda each: kind_of_topic(each.topic) is self._collects.KIND
+        ):
+            batch = list(run)
+            effects += (
+                self.tick(now) + self._take(batch, now) if is_answer else super().receive_all(batch, now)
+            )
+        return effects
+
+    def _take(self, messages: Iterable[Message], now: Now) -> list[Effect]:
+        """Screen each bid, verify their signatures together, then judge each and add it."""
+        effects: list[Effect] = []
+        arrivals: list[Arrival] = []
+        for message in messages:
+            try:
+                arrivals += self._screen(message)
+            except Rejected as rejected:
+                effects += self._refuse(message, rejected)
+        for arrival, is_signed in zip(arrivals, self._verify_all(arrivals), strict=True):
+            try:
+                if not is_signed:
+                    raise forged(arrival.envelope.stamp)
+                if self._counts(arrival) and self._round:
+                    self._add(arrival, self._round, now)
+            except Rejected as rejected:
+                effects += self._refuse(arrival.message, rejected)
+        if self._round and self._round.collection.is_complete:
+            effects += self._release(self._round)
+        return effects
+
+    def _screen(self, message: Message) -> list[Arrival]:
+        """Nothing for a copy of a bid that has counted."""
+        envelope = screen(message, self._collects.KIND, self.manifest, self.name, self._has_counted)
+        stamp, at = envelope.stamp, self.position
+        manifest = self._manifest_of(stamp) or self.manifest
+        key = self._collects.key_of(stamp.sender, self.name, manifest, self.rosters.current)
+        if key is None:
+            raise Rejected(Reason.UNKNOWN_SENDER, f"{stamp.sender} is not enrolled with {self.name}")
+        if at and stamp.manifest == at.manifest and stamp.cycle < at.cycle:
+            raise self._history.stale(stamp.sender, stamp)
+        if stamp.part >= self.manifest.rules.parts_per_cycle:
+            raise Rejected(Reason.MALFORMED, "this market has no such part")
+        if key.is_slow:  # Verifying what cannot count would keep an overloaded market overloaded.
+            self._check_not_late(stamp)
+        return [] if self._is_copy(stamp, message) else [Arrival(message, envelope, key)]
+
+    def _verify_all(self, arrivals: list[Arrival]) -> list[bool]:
+        each = self._parallel_map if any(arrival.key.is_slow for arrival in arrivals) else map
+        return list(each(lambda arrival: arrival.envelope.is_signed_by(arrival.key), arrivals))
+
+    def _counts(self, arrival: Arrival) -> bool:
+        """Whether a signed bid is its sender's first for the round that is open. An early one waits."""
+        stamp = arrival.envelope.stamp
+        if self._is_copy(stamp, arrival.message):
+            return False
+        self._check_not_late(stamp)
+        if self._is_early(stamp):
+            self._early.hold(stamp, arrival.message)
+            return False
+        if not self._is_of_this_cycle(stamp):
+            raise Rejected(Reason.REPLAYED, "it does not carry this cycle's nonce")
+        if (stamp.sender, stamp.part) in self._accepted:
+            raise Rejected(Reason.DUPLICATE, f"{stamp.sender} has already sent another {stamp.kind}")
+        return True
+
+    def _add(self, arrival: Arrival, current: _Round, now: Now) -> None:
+        stamp = arrival.envelope.stamp
+        current.collection.add(arrival.envelope)
+        current.reminders.postpone(now)
+        self._accepted[stamp.sender, stamp.part] = fingerprint(arrival.message.payload)
+        self._history.add(stamp.sender, stamp.cycle)
+
+    def _is_copy(self, stamp: Stamp, message: Message) -> bool:
+        known = self._accepted.get((stamp.sender, stamp.part))
+        return known is not None and known == fingerprint(message.payload)
+
+    def _has_counted(self, stamp: Stamp) -> bool:
+        if self.position and stamp.cycle == self.position.cycle:
+            return (stamp.sender, stamp.part) in self._accepted
+        return self._history.may_have_seen(stamp.sender, stamp.cycle)
+
+    def _check_not_late(self, stamp: Stamp) -> None:
+        if (self._round and self._round.collection.awaits(stamp)) or not self._is_of_this_cycle(stamp):
+            return
+        if (stamp.sender, stamp.part) not in self._accepted and not self._is_early(stamp):
+            raise Rejected(Reason.LATE, f"the gate closed without {stamp.sender}")
+
+    def _is_early(self, stamp: Stamp) -> bool:
+        at = self.position
+        if at is None or (stamp.manifest, stamp.cycle) > (at.manifest, at.cycle):
+            return True
+        return self.manifest.rules.round_of(stamp.part) >= len(self._releases) + (self._round is not None)
+
+    def _refuse(self, message: Message, rejected: Rejected) -> list[Effect]:
+        effects = super()._refuse(message, rejected)
+        if effects:
+            self._refusals[rejected.reason] += 1
+        return effects
+
+    def _cycle_began(self) -> list[Effect]:
+        self._round, self._cohort, self._releases, self._accepted = None, [], [], {}
+        return [Save((document,)) for document in self.rosters.advance()]
+
+    def _opened(self, round_number: int, opening: Open, retained: bool, now: Now) -> list[Effect]:
+        assert self.position
+        if round_number < len(self._releases):
+            return self._publish(self._releases[round_number])  # The coordinator is still waiting.
+        if (
+            self._round
+            or round_number > len(self._releases)
+            or (self._lost_ledger and self._lost_ledger.may_have_summed(self.position.cycle, now))
+        ):
+            return self.tick(now)
+        manifest, roster = self.manifest, self.rosters.current
+        keys = self.keyring.as_aggregator(manifest.body.aggregators[self.name])
+        if keys is None:
+            detail = f"manifest {manifest.version} names keys that this aggregator does not hold"
+            return [Alarm(AlarmCode.MISSING_KEY, detail)]
+        expected = set(self._cohort) if round_number else self._collects.senders(self.name, manifest, roster)
+        collection = self._collects(round_number, opening, expected, manifest, roster, keys[1])
+        closes = self._time.to_monotonic(collection.closes)
+        if now.monotonic >= closes:
+            return []  # It was not listening, which is not the same as nobody bidding.
+        request = self._stamp(Kind.RESEND, EVERYONE, round_number)
+        devices = expected if collection.KIND is Kind.BID else ()
+        self._round = _Round(collection, Reminders(keys[0], request, devices, closes, now), keys[0])
+        # A stored `open` means that this aggregator joined late, and bids may have gone unheard.
+        return self._take_early(now) + (self._remind(now) if retained else [])
+
+    def _take_early(self, now: Now) -> list[Effect]:
+        effects, due = [], []
+        for stamp, message in self._early.empty():
+            if self._is_early(stamp):
+                effects += self._refuse(message, Rejected(Reason.REORDERED, "it came before its `open`"))
+            else:
+                due.append(message)
+        return effects + self._take(due, now)
+
+    def _remind(self, now: Now) -> list[Effect]:
+        return self._round.reminders.send(self._round.collection.tally.senders, now) if self._round else []
+
+    def _release(self, current: _Round) -> list[Effect]:
+        assert self.position
+        collection, tally = current.collection, current.collection.tally
+        summary = SumReleased(
+            cycle=self.position.cycle,
+            start=collection.opening.start,
+            round=collection.number,
+            bids=sum(map(len, tally.members.values())),
+            withheld=collection.withheld(is_root=self.name == self.manifest.body.root),
+            refusals=capped(self._refusals + collection.refusals),
+        )
+        messages = write_sums(current.key, self._stamp(*self._sends, 0), collection, summary)
+        self._releases.append(Release(round=collection.number, messages=list(messages)))
+        self._round = self._lost_ledger = None
+        self._refusals.clear()
+        if collection.number == 0 and self.manifest.rules.rounds > 1:
+            self._cohort = sorted(tally.senders)
+        state = AggregatorState(position=self.position, cohort=self._cohort, releases=self._releases)
+        return [Save((state, summary)), *self._publish(self._releases[-1])]
+
+    def _publish(self, release: Release) -> list[Effect]:
+        parts = zip(self.manifest.rules.parts(release.round), release.messages, strict=True)
+        return [Publish(self._stamp(*self._sends, part).topic, message) for part, message in parts]

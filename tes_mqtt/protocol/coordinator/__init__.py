@@ -1,0 +1,1 @@
+"""The role that opens each cycle, decrypts the sums and sets the price."""

@@ -1,0 +1,245 @@
+"""The market's operator: it opens each cycle, decrypts the sums, and gives every cycle one outcome."""
+
+import secrets
+from collections.abc import Callable
+
+from tes_mqtt.crypto.paillier import PrivateKey
+from tes_mqtt.crypto.signatures import SigningKey
+from tes_mqtt.market.clearing import Clearing
+from tes_mqtt.protocol.coordinator.decision import Decision
+from tes_mqtt.protocol.coordinator.outcomes import conclude, price_messages
+from tes_mqtt.protocol.documents.keyring import Keyring
+from tes_mqtt.protocol.documents.manifest import Manifest
+from tes_mqtt.protocol.documents.roster import Roster, RosterInForce
+from tes_mqtt.protocol.documents.rules import Rule
+from tes_mqtt.protocol.effects import Alarm, AlarmCode, Effect, Message, Now, Publish, PublishEach, Role, Save
+from tes_mqtt.protocol.records import CoordinatorState, Missed, Position, Record, Terms
+from tes_mqtt.protocol.screening import History, expected_kind, screen
+from tes_mqtt.protocol.timekeeping import DEFAULT_HOLD_MS, EARLIEST_PLAUSIBLE_MS, KeptTime, retry_after
+from tes_mqtt.protocol.wire.bodies import Fallback, Open, Sum
+from tes_mqtt.protocol.wire.envelope import fingerprint, sign
+from tes_mqtt.protocol.wire.refusals import Reason, Rejected
+from tes_mqtt.protocol.wire.stamp import COORDINATOR, EVERYONE, NONCE_BYTES, Kind, Stamp, topic
+
+_FALLBACK_ALARMS = {
+    Fallback.NO_SUM: Alarm(AlarmCode.NO_SUM, "the aggregator's sum did not come before the deadline"),
+    Fallback.IMPOSSIBLE_SUM: Alarm(
+        AlarmCode.IMPOSSIBLE_SUM,
+        "the sum is not one of valid curves; an enrolled device sent a bad plaintext",
+    ),
+}
+
+
+class Coordinator(Role):
+    def __init__(
+        self,
+        keyring: Keyring,
+        manifest: Manifest,
+        roster: Roster,
+        terms: Callable[[int], Terms] | None = None,
+        state: CoordinatorState | None = None,
+        spent_through: int = -1,
+        hold_ms: int = DEFAULT_HOLD_MS,
+    ) -> None:
+        """`terms` gives the feeder rule's inputs for the cycle that starts at a given time.
+
+        `spent_through` is the last cycle for which a lost ledger may have held an outcome.
+        """
+        keys = keyring.as_coordinator(manifest.body.coordinator)
+        if keys is None:
+            raise ValueError(f"manifest {manifest.version} names keys that this coordinator does not hold")
+        if terms is None and manifest.rules.rule is Rule.FEEDER:
+            raise ValueError("a feeder market needs a base price and a capacity")
+        self.name = COORDINATOR
+        self.keyring = keyring
+        self.manifest = manifest
+        self.rosters = RosterInForce(roster)
+        self.state = state
+        self.position = state.position if state else None
+        self._keys: tuple[SigningKey, PrivateKey] = keys
+        self._terms = terms if manifest.rules.rule is Rule.FEEDER else None
+        self._upcoming: Manifest | None = None
+        self._last_cycle = state.position.cycle if state else spent_through
+        self._time = KeptTime(manifest.rules.cycle_ms, hold_ms, self._last_cycle)
+        self._history = History()
+        self._accepted: dict[int, bytes] = {}  # This cycle's fingerprints, by part.
+        self._decision = self._new_decision(state.terms) if state and not state.decision else None
+        self._repeat_at = 0
+
+    def subscriptions(self) -> list[str]:
+        return [topic(self.manifest.market, Kind.SUM, sender=self.manifest.body.root)]
+
+    def offer_manifest(self, data: bytes) -> None:
+        newest = self._upcoming or self.manifest
+        if data != newest.data:
+            self._upcoming = newest.successor(data)
+
+    def connected(self, now: Now) -> list[Effect]:
+        before, self._repeat_at = self.state, 0
+        effects = [self._announce(), *self.tick(now)]
+        if self.state is before:
+            effects += self._publish_prices(self._time.read(now)[0])
+        return effects
+
+    def next_deadline(self) -> int:
+        due = (self._last_cycle + 1) * self.manifest.rules.cycle_ms
+        if self.state and self._decision:
+            due = min(self._repeat_at, self.state.opening.deadline)
+        return self._time.to_monotonic(due)
+
+    def tick(self, now: Now) -> list[Effect]:
+        time, effects = self._time.read(now)
+        if self.state and self._decision and time >= self.state.opening.deadline:
+            effects += self._finish(Fallback.NO_SUM, time)
+        if time // self.manifest.rules.cycle_ms > self._last_cycle:
+            effects += self._begin(now)
+        elif self._decision and time >= self._repeat_at:
+            effects.append(self._publish_open(time))
+        return effects
+
+    def _accept(self, message: Message, now: Now) -> list[Effect]:
+        kind, root = expected_kind(message, [Kind.SUM]), self.manifest.body.root
+        envelope = screen(message, kind, self.manifest, COORDINATOR, self._has_counted)
+        stamp, decision, digest = envelope.stamp, self._decision, fingerprint(message.payload)
+        if stamp.sender != root:
+            raise Rejected(Reason.UNKNOWN_SENDER, f"only {root} releases sums")
+        if self.state is None or stamp.manifest > self.manifest.version or stamp.cycle > self._last_cycle:
+            raise Rejected(Reason.REORDERED, f"cycle {stamp.cycle} has not been opened")
+        if stamp.cycle < self._last_cycle:
+            raise self._history.stale(root, stamp)
+        if self._accepted.get(stamp.part) == digest:
+            return []
+        envelope.verify(self.manifest.body.aggregators[root].signing.key)
+        if stamp.nonce != self.state.position.nonce:
+            raise Rejected(Reason.REPLAYED, "it does not carry this cycle's nonce")
+        if stamp.part in self._accepted:
+            raise Rejected(Reason.DUPLICATE, "this part already has another sum")
+        body = Sum.read(envelope.body)
+        if decision is None:
+            # One part is enough to make a point-wise cycle fall back, and the others are then no fault.
+            if self._accepted and len(self.manifest.rules.parts(0)) > 1:
+                return []
+            raise Rejected(Reason.LATE, f"cycle {stamp.cycle} already has its outcome")
+        if stamp.part not in self.manifest.rules.parts(decision.round):
+            raise Rejected(Reason.REORDERED, f"part {stamp.part} was not asked for")
+        asked, is_first = decision.round, not self._accepted
+        result = decision.add(stamp.part, body)
+        self._accepted[stamp.part] = digest
+        self._history.add(root, stamp.cycle)
+        time, effects = self._time.read(now)
+        if is_first and body.roster != self.rosters.current.version:
+            detail = f"{root} uses roster {body.roster} and the coordinator {self.rosters.current.version}"
+            effects.append(Alarm(AlarmCode.ROSTER_MISMATCH, detail))
+        if result is not None:
+            return effects + self._finish(result, time)
+        return [*effects, self._publish_open(time)] if decision.round > asked else effects
+
+    def _has_counted(self, stamp: Stamp) -> bool:
+        if stamp.cycle == self._last_cycle:
+            return stamp.part in self._accepted
+        return self._history.may_have_seen(stamp.sender, stamp.cycle)
+
+    def _begin(self, now: Now) -> list[Effect]:
+        rules, replaced = self.manifest.rules, self.manifest
+        effects = self._change_manifest(now)
+        records: list[Record] = [*self.rosters.advance()]
+        if self.manifest is not replaced:
+            records.append(self.manifest.document())
+        time = self._time.read(now)[0]
+        cycle = time // rules.cycle_ms
+        # The decades between a first start in 1970 and the true time are no cycles of this market.
+        had_no_clock = self._last_cycle * rules.cycle_ms < EARLIEST_PLAUSIBLE_MS <= time
+        if self._last_cycle >= 0 and cycle > self._last_cycle + 1 and not had_no_clock:
+            records.append(Missed(manifest=self.manifest.version, first=self._last_cycle + 1, last=cycle - 1))
+            effects.append(
+                Alarm(AlarmCode.MISSED_CYCLES, f"slept through {cycle - self._last_cycle - 1:,} cycles")
+            )
+        start, end = cycle * rules.cycle_ms, (cycle + 1) * rules.cycle_ms
+        # A cycle opened late keeps its phases in proportion, as long as half their time is left.
+        span = min(rules.deadline_ms, (end - time) * 19 // 20)
+        terms = self._terms(start) if self._terms else None
+        self._last_cycle, self._accepted, self._decision = cycle, {}, self._new_decision(terms)
+        self.state = CoordinatorState(
+            position=Position(
+                manifest=self.manifest.version, cycle=cycle, nonce=secrets.token_bytes(NONCE_BYTES)
+            ),
+            opening=Open(
+                manifest_digest=self.manifest.digest,
+                start=start,
+                gate=time + rules.gate_ms * span // rules.deadline_ms,
+                deadline=time + span,
+                end=end,
+                sent=time,
+                index=self._decision.index,
+            ),
+            terms=terms,
+        )
+        self.position = self.state.position
+        self._history.add(COORDINATOR, cycle)  # It has been listening since this cycle.
+        effects.append(Save((*records, self.state)))
+        if self.manifest is not replaced:
+            effects.append(self._announce())
+        if 2 * span < min(rules.deadline_ms, rules.cycle_ms * 19 // 20):
+            return effects + self._finish(Fallback.MISSED, time)
+        return [*effects, self._publish_open(time)]
+
+    def _change_manifest(self, now: Now) -> list[Effect]:
+        if self._upcoming is None:
+            return []
+        keys = self.keyring.as_coordinator(self._upcoming.body.coordinator)
+        if keys is None:
+            detail = f"manifest {self._upcoming.version} names keys that this coordinator does not hold"
+            return [Alarm(AlarmCode.MISSING_KEY, detail)]
+        self.manifest, self._keys, self._upcoming = self._upcoming, keys, None
+        if self._time.go_back(now):
+            self._history = History()
+            return [Alarm(AlarmCode.CLOCK_STEP, "the new manifest puts market time back to the wall clock")]
+        return []
+
+    def _finish(self, result: Clearing | Fallback, time: int) -> list[Effect]:
+        assert self.state and self._decision
+        self.state, outcome = conclude(
+            self.state, self._decision, result, self.manifest.rules, self.rosters.current, time
+        )
+        self._decision = None
+        alarm = _FALLBACK_ALARMS.get(result) if isinstance(result, Fallback) else None
+        return [Save((self.state, outcome)), *([alarm] if alarm else []), *self._publish_prices(time)]
+
+    def _publish_open(self, time: int) -> Publish:
+        """Sent again, freshly dated, until the sum comes: that asks again for whatever was lost."""
+        assert self.state and self._decision
+        at, first, decision = self.state.position, self.state.opening, self._decision
+        gate = first.deadline - (first.deadline - first.gate) // 3 if decision.round else first.gate
+        sent = max(time, first.sent)
+        opening = first.model_copy(update={"sent": sent, "gate": gate, "index": decision.index})
+        phase = first.gate - first.sent if time < first.gate else first.deadline - first.gate
+        self._repeat_at = time + retry_after(phase // 4, self._keys[0].public)
+        if time < gate:
+            self._repeat_at = min(self._repeat_at, gate)
+        stamp = Stamp(
+            self.manifest.market,
+            at.manifest,
+            Kind.OPEN,
+            COORDINATOR,
+            EVERYONE,
+            at.cycle,
+            at.nonce,
+            decision.round,
+        )
+        return Publish(stamp.topic, sign(self._keys[0], stamp, opening), True, (first.end - time) // 1000 + 1)
+
+    def _publish_prices(self, time: int) -> list[Effect]:
+        state = self.state
+        if state is None or state.decision is None or time >= state.opening.end:
+            return []
+        return [
+            PublishEach(
+                price_messages(self._keys[0], self.manifest.market, state, self.rosters.current, time)
+            )
+        ]
+
+    def _announce(self) -> Effect:
+        return Publish(topic(self.manifest.market, Kind.MANIFEST), self.manifest.data, retain=True)
+
+    def _new_decision(self, terms: Terms | None) -> Decision:
+        return Decision(self.manifest, self.rosters.current, self._keys[1], terms)

@@ -1,0 +1,236 @@
+"""A customer or supplier: one encrypted bid a cycle, and one verified price."""
+
+from collections.abc import Callable
+from decimal import Decimal
+
+from tes_mqtt.crypto.blinding import Encryptor, FullBlinding
+from tes_mqtt.crypto.signatures import SigningKey
+from tes_mqtt.market.bidding import Award
+from tes_mqtt.market.clearing import allocation
+from tes_mqtt.market.curves import Curve, Side
+from tes_mqtt.market.numbers import from_units, plain
+from tes_mqtt.protocol.device.bids import bid_request, check_curve, write_bid
+from tes_mqtt.protocol.device.turn import Stage, Turn
+from tes_mqtt.protocol.documents.manifest import Manifest
+from tes_mqtt.protocol.effects import (
+    Alarm,
+    AlarmCode,
+    BidWanted,
+    Effect,
+    Message,
+    Now,
+    PriceChanged,
+    Publish,
+    Save,
+)
+from tes_mqtt.protocol.follower import Follower
+from tes_mqtt.protocol.records import DeviceState, Receipt
+from tes_mqtt.protocol.screening import screen
+from tes_mqtt.protocol.timekeeping import moment
+from tes_mqtt.protocol.wire.bodies import Open, Price, Resend
+from tes_mqtt.protocol.wire.envelope import fingerprint
+from tes_mqtt.protocol.wire.refusals import Reason, Rejected
+from tes_mqtt.protocol.wire.stamp import Kind, Stamp, kind_of_topic, topic
+
+_MAX_RESENDS = 16  # In one round.
+_MAX_PREPARED_BLINDINGS = 2048
+
+
+def full_blinding(manifest: Manifest) -> Encryptor:
+    return FullBlinding(manifest.paillier)
+
+
+class Device(Follower):
+    def __init__(
+        self,
+        name: str,
+        side: Side,
+        aggregator: str,
+        key: SigningKey,
+        manifest: Manifest,
+        state: DeviceState | None = None,
+        blinding: Callable[[Manifest], Encryptor] = full_blinding,
+    ) -> None:
+        super().__init__(name, manifest, state.position if state else None)
+        self.side = side
+        self.award: Award | None = None  # The price in force.
+        self._aggregator = aggregator
+        self._key = key
+        self._blinding = blinding
+        self._encryptor = (manifest, blinding(manifest))
+        self._expires: int | None = None  # Monotonic.
+        self._turn = Turn()
+        if state and self.position:
+            self._turn = Turn.restored(
+                state, side, manifest.rules, self._stamp(Kind.BID, aggregator, 0).topic
+            )
+
+    def subscriptions(self) -> list[str]:
+        own = [topic(self.manifest.market, kind, recipient=self.name) for kind in (Kind.PRICE, Kind.RESEND)]
+        return super().subscriptions() + own
+
+    def connected(self, now: Now) -> list[Effect]:
+        return self.tick(now) + self._resend(now)
+
+    def next_deadline(self) -> int | None:
+        return min((due for due in (self._expires, self._turn.price_due) if due is not None), default=None)
+
+    def tick(self, now: Now) -> list[Effect]:
+        effects: list[Effect] = []
+        if self._expires is not None and now.monotonic >= self._expires:
+            self.award = self._expires = None
+            effects.append(PriceChanged(None))
+        if self._turn.price_due is not None and now.monotonic >= self._turn.price_due:
+            self._turn.price_due = None
+            effects.append(Alarm(AlarmCode.NO_PRICE, "the cycle's outcome did not come"))
+        return effects
+
+    def prepare(self) -> bool:
+        """One step of the next bid's blinding, for idle moments. False once there is none left."""
+        count = self.manifest.ciphertexts_per_cycle(self.side)
+        return self._current_encryptor().prepare(min(count, _MAX_PREPARED_BLINDINGS))
+
+    def submit(self, cycle: int, curve: Curve, now: Now) -> list[Effect]:
+        """Bid `curve`, unless that cycle's moment has passed. Raises ValueError if it is out of range."""
+        turn = self._turn
+        if self.position is None or self.position.cycle != cycle or turn.answered >= 0 or turn.round > 0:
+            return []
+        check_curve(curve, self.side, self.manifest.rules)
+        if not self._gate_is_open(now):
+            return []
+        turn.stage, turn.curve = Stage.BID, curve
+        answer = self._answer()
+        return [Save((self._state(),)), *answer]
+
+    def _trusted_utc(self, now: Now) -> int:
+        return now.utc if now.synchronised else 0
+
+    def _cycle_began(self) -> list[Effect]:
+        self._turn = Turn()
+        return []
+
+    def _skips_open(self, stamp: Stamp) -> bool:
+        is_repeat = self._turn.opening is not None and stamp.part <= self._turn.round
+        return (
+            is_repeat and self._is_of_this_cycle(stamp) and self.manifest.body.coordinator.signing.key.is_slow
+        )
+
+    def _opened(self, round_number: int, opening: Open, retained: bool, now: Now) -> list[Effect]:
+        turn = self._turn
+        if round_number < turn.round or (round_number == turn.round and turn.opening):
+            return []  # A repeat cannot change a round's question.
+        turn.round, turn.opening = round_number, opening
+        if not turn.price:
+            turn.price_due = self._time.to_monotonic((opening.deadline + opening.end) // 2)
+        if not self._gate_is_open(now):
+            return []
+        if round_number == 0 and turn.stage is Stage.WAITING:
+            turn.stage = Stage.ASKED
+            rules = self.manifest.rules
+            return [BidWanted(bid_request(rules, self.side, opening.start // rules.cycle_ms))]
+        if turn.curve and turn.answered < round_number:
+            return self._answer()
+        return self._resend(now)
+
+    def _accept(self, message: Message, now: Now) -> list[Effect]:
+        match kind_of_topic(message.topic):
+            case Kind.PRICE:
+                return self._accept_price(message, now)
+            case Kind.RESEND:
+                return self._accept_resend(message, now)
+        return super()._accept(message, now)
+
+    def _accept_price(self, message: Message, now: Now) -> list[Effect]:
+        digest = fingerprint(message.payload)
+        # With no clock, there is no telling how long a restarted device was off.
+        if digest == self._turn.price and not (self._turn.stage is Stage.RESTORED_PRICE and now.synchronised):
+            return []
+        verified = self._verify(self._read(Kind.PRICE, message, self.name), message)
+        decision, grid = Price.read(verified.envelope.body), verified.manifest.rules.grid
+        price = None if decision.price is None else Decimal(decision.price)
+        if price is not None and grid.price(grid.clip(grid.index_at_or_below(price))) != price:
+            raise Rejected(Reason.MALFORMED, "the price is not on the grid")
+        if not verified.is_new_cycle and self._turn.price not in (None, digest):
+            raise Rejected(Reason.DUPLICATE, "this cycle already has another price")
+        self._check_fresh(verified, decision.sent, decision.valid_until, now)
+        effects = self._follow(verified)
+        turn, cycle = self._turn, verified.envelope.stamp.cycle
+        quantity = turn.quantity if turn.stage is Stage.RESTORED_PRICE else self._quantity(decision, price)
+        turn.stage, turn.price, turn.quantity = Stage.PRICED, digest, quantity
+        turn.price_due, turn.answer = None, []
+        self.award = self._expires = None
+        if price is not None and quantity is not None:
+            self._expires = now.monotonic + decision.valid_until - self._market_time(now)
+            self.award = Award(
+                cycle=cycle,
+                start=moment(decision.start),
+                end=moment(decision.end),
+                status=decision.status,
+                price=price,
+                counted=decision.counted,
+                quantity=quantity,
+            )
+        receipt = Receipt(
+            manifest=self.manifest.version,
+            cycle=cycle,
+            data=message.payload,
+            quantity=None if quantity is None else plain(quantity),
+        )
+        return [*effects, Save((self._state(), receipt)), PriceChanged(self.award)]
+
+    def _accept_resend(self, message: Message, now: Now) -> list[Effect]:
+        envelope = screen(message, Kind.RESEND, self.manifest, self.name, lambda _: False)
+        stamp, at, turn = envelope.stamp, self.position, self._turn
+        if stamp.sender != self._aggregator:
+            raise Rejected(Reason.UNKNOWN_SENDER, f"{stamp.sender} is not this device's aggregator")
+        if stamp.manifest > self.manifest.version:
+            raise Rejected(Reason.REORDERED, f"made under manifest {stamp.manifest}, which is not in force")
+        if at and stamp.cycle < at.cycle:
+            raise Rejected(Reason.LATE, f"the request of cycle {stamp.cycle}, which is over")
+        key = self.manifest.body.aggregators[self._aggregator].signing.key
+        can_answer = self._is_of_this_cycle(stamp) and stamp.part == turn.answered and self._gate_is_open(now)
+        if key.is_slow and not can_answer:
+            return []
+        envelope.verify(key)
+        token = Resend.read(envelope.body).token
+        if not can_answer or token in turn.resends or len(turn.resends) >= _MAX_RESENDS:
+            return []
+        turn.resends += (token,)
+        return self._resend(now)
+
+    def _answer(self) -> list[Effect]:
+        turn, encryptor = self._turn, self._current_encryptor()
+        assert turn.curve and turn.opening
+        turn.answered, turn.resends, turn.answer = turn.round, (), []
+        for part in self.manifest.rules.parts(turn.round):
+            stamp = self._stamp(Kind.BID, self._aggregator, part)
+            bid = write_bid(self._key, self.manifest, stamp, turn.curve, turn.opening.index, encryptor)
+            turn.answer.append(Publish(stamp.topic, bid))
+        return list(turn.answer)
+
+    def _resend(self, now: Now) -> list[Effect]:
+        return list(self._turn.answer) if self._gate_is_open(now) else []
+
+    def _gate_is_open(self, now: Now) -> bool:
+        turn = self._turn
+        if turn.opening is None or turn.price:
+            return False
+        return self._market_time(now) < turn.opening.gate
+
+    def _quantity(self, decision: Price, price: Decimal | None) -> Decimal | None:
+        if price is None or not decision.counted:
+            return Decimal(0)
+        if self._turn.curve is None:
+            return None
+        rules = self.manifest.rules
+        units = allocation(self._turn.curve, rules.grid.index_at_or_below(price), decision.share(self.side))
+        return from_units(units, rules.decimals)
+
+    def _current_encryptor(self) -> Encryptor:
+        if self._encryptor[0] is not self.manifest:
+            self._encryptor = (self.manifest, self._blinding(self.manifest))
+        return self._encryptor[1]
+
+    def _state(self) -> DeviceState:
+        assert self.position
+        return self._turn.stored(self.position, self.manifest.rules)

@@ -1,0 +1,165 @@
+"""The registrar's signed statement of a market's rules and of its servers' public keys."""
+
+from functools import cached_property
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from tes_mqtt.crypto import paillier
+from tes_mqtt.crypto.packing import Packing
+from tes_mqtt.crypto.sealing import seal
+from tes_mqtt.crypto.signatures import MAX_SIGNATURE_BYTES, Algorithm, SigningKey, VerifyKey
+from tes_mqtt.market.curves import Side
+from tes_mqtt.protocol.documents.rules import Rules, Scheme
+from tes_mqtt.protocol.records import Document
+from tes_mqtt.protocol.wire import envelope
+from tes_mqtt.protocol.wire.encoding import Id, Model, named
+from tes_mqtt.protocol.wire.refusals import Reason, Rejected
+from tes_mqtt.protocol.wire.stamp import COORDINATOR, EVERYONE, REGISTRAR, Kind, Stamp
+
+MAX_AGGREGATORS = 200
+MAX_MANIFEST_BYTES = 256 * 1024
+_FRAME_BYTES = 1024 + MAX_SIGNATURE_BYTES  # The envelope, the stamp and a body's small fields.
+_ID_BYTES = 66
+
+
+class Identity(Model):
+    """A participant's public signing key."""
+
+    algorithm: Annotated[Algorithm, named(Algorithm)]
+    data: bytes
+
+    @model_validator(mode="after")
+    def _usable(self) -> Self:
+        self.key.check()
+        return self
+
+    @classmethod
+    def of(cls, key: VerifyKey) -> Self:
+        return cls(algorithm=key.algorithm, data=key.data)
+
+    @property
+    def key(self) -> VerifyKey:
+        return VerifyKey(self.algorithm, self.data)
+
+
+class AggregatorKeys(Model):
+    signing: Identity
+    sealing: Annotated[bytes, Field(min_length=32, max_length=32)]
+
+    @model_validator(mode="after")
+    def _usable(self) -> Self:
+        seal(self.sealing, b"", b"")  # Raises ValueError for a point of low order.
+        return self
+
+
+class CoordinatorKeys(Model):
+    signing: Identity
+    modulus: bytes
+    table_base: bytes
+
+    @model_validator(mode="after")
+    def _usable(self) -> Self:
+        paillier.PublicKey.from_bytes(self.modulus).decode(self.table_base, 1)
+        # A Paillier signature is a decryption, so one key for both would decrypt on request.
+        if self.signing.data == self.modulus:
+            raise ValueError("the coordinator needs separate keys to sign and to decrypt")
+        return self
+
+
+class ManifestBody(Model):
+    rules: Rules
+    coordinator: CoordinatorKeys
+    aggregators: Annotated[dict[Id, AggregatorKeys], Field(max_length=MAX_AGGREGATORS + 1)]
+    root: Id  # The one aggregator that releases sums. Any others are its leaves.
+
+    @model_validator(mode="after")
+    def _has_root(self) -> Self:
+        if self.root not in self.aggregators or {COORDINATOR, REGISTRAR} & self.aggregators.keys():
+            raise ValueError("the aggregators' names are not valid")
+        return self
+
+
+def read_document(
+    data: bytes, kind: Kind, market: str, registrar: VerifyKey, max_bytes: int
+) -> envelope.Envelope:
+    """A manifest or roster that this market's registrar signed."""
+    document = envelope.read_envelope(data, max_bytes)
+    stamp = document.stamp
+    if (stamp.kind, stamp.sender, stamp.recipient) != (kind, REGISTRAR, EVERYONE):
+        raise Rejected(Reason.MALFORMED, f"not a {kind}")
+    if stamp.market != market:
+        raise Rejected(Reason.REPLAYED, f"made for the market {stamp.market}")
+    document.verify(registrar)
+    return document
+
+
+class Manifest:
+    """A verified manifest, and what follows from it."""
+
+    def __init__(self, data: bytes, market: str, registrar: VerifyKey) -> None:
+        document = read_document(data, Kind.MANIFEST, market, registrar, MAX_MANIFEST_BYTES)
+        self.data = data
+        self.digest = envelope.fingerprint(document.payload)
+        self.market = market
+        self.registrar = registrar
+        self.version = document.stamp.manifest
+        self.body = ManifestBody.read(document.body)
+        self.rules = rules = self.body.rules
+        self.paillier = paillier.PublicKey.from_bytes(self.body.coordinator.modulus)
+        self.packing = {
+            side: Packing.for_sums(
+                rules.max_devices * rules.max_units(side),
+                self.paillier.bits,
+                pointwise=rules.scheme is Scheme.POINTWISE,
+            )
+            for side in Side
+        }
+        self.blocks_per_part = {side: self.packing[side].blocks(rules.slots_per_part) for side in Side}
+
+    @classmethod
+    def issue(cls, registrar: SigningKey, market: str, version: int, body: ManifestBody) -> Self:
+        stamp = Stamp(market, version, Kind.MANIFEST, REGISTRAR, EVERYONE)
+        return cls(envelope.sign(registrar, stamp, body), market, registrar.public)
+
+    def successor(self, data: bytes) -> "Manifest":
+        """Verify a manifest that is to replace this one. Only the keys may differ."""
+        offered = Manifest(data, self.market, self.registrar)
+        if offered.version <= self.version:
+            raise Rejected(Reason.REPLAYED, f"manifest {offered.version} is not newer than {self.version}")
+        ours, theirs = self.body, offered.body
+        if (ours.rules, ours.root, ours.aggregators.keys()) != (
+            theirs.rules,
+            theirs.root,
+            theirs.aggregators.keys(),
+        ):
+            raise Rejected(Reason.MALFORMED, f"manifest {offered.version} changes more than keys")
+        return offered
+
+    def document(self) -> Document:
+        return Document(kind="manifest", version=self.version, data=self.data)
+
+    def ciphertexts_per_cycle(self, side: Side) -> int:
+        """The most that one device encrypts."""
+        return self.blocks_per_part[side] * self.rules.parts_per_cycle
+
+    @cached_property
+    def leaves(self) -> list[str]:
+        return [name for name in self.body.aggregators if name != self.body.root]
+
+    @property
+    def bid_takers(self) -> list[str]:
+        """The aggregators that devices bid to."""
+        return self.leaves or [self.body.root]
+
+    @cached_property
+    def max_bytes(self) -> dict[Kind, int]:
+        """The size past which a message is refused without being decoded."""
+        sides = [blocks * self.paillier.ciphertext_bytes for blocks in self.blocks_per_part.values()]
+        total = _FRAME_BYTES + sum(sides) + self.rules.max_devices * _ID_BYTES
+        return dict.fromkeys(Kind, _FRAME_BYTES) | {
+            Kind.MANIFEST: MAX_MANIFEST_BYTES,
+            Kind.BID: _FRAME_BYTES + max(sides),
+            Kind.PARTIAL: total,
+            Kind.SUM: total,
+        }

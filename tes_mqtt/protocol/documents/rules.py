@@ -1,0 +1,99 @@
+"""The parameters of a market that every participant must agree on."""
+
+from decimal import Decimal
+from enum import StrEnum
+from functools import cached_property
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from tes_mqtt.market.clearing import max_rounds
+from tes_mqtt.market.curves import Side
+from tes_mqtt.market.grid import PriceGrid
+from tes_mqtt.market.numbers import MAX_DECIMALS, MAX_MAGNITUDE, from_units
+from tes_mqtt.protocol.wire.encoding import MAX_NATURAL, DecimalText, Model, Natural, Positive, named
+
+MAX_DEVICES = 1_000_000
+DEFAULT_MIN_BIDDERS = 5
+
+
+class Rule(StrEnum):
+    AUCTION = "auction"
+    FEEDER = "feeder"
+
+
+class Scheme(StrEnum):
+    BLOCK = "block"
+    POINTWISE = "pointwise"
+
+
+class Method(StrEnum):
+    AUCTION = "auction"
+    ITERATIVE = "iterative"
+
+
+class Rules(Model):
+    price_min: DecimalText
+    price_step: DecimalText
+    points: Positive
+    decimals: Annotated[int, Field(ge=0, le=MAX_DECIMALS)]
+    max_devices: Annotated[int, Field(ge=1, le=MAX_DEVICES)]
+    max_demand: Natural  # Units, for one device.
+    max_supply: Natural
+    min_bidders: Positive
+    cycle_ms: Positive
+    gate_ms: Positive  # After the cycle opens: bids close.
+    deadline_ms: Positive  # After the cycle opens: the outcome is due.
+    rule: Annotated[Rule, named(Rule)]
+    scheme: Annotated[Scheme, named(Scheme)]
+    method: Annotated[Method, named(Method)]
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if not self.gate_ms < self.deadline_ms <= self.cycle_ms:
+            raise ValueError("the gate must close before the deadline, and both within the cycle")
+        if self.max_devices * max(self.max_demand, self.max_supply) > MAX_NATURAL:
+            raise ValueError("the largest possible sum has more than 63 bits; use fewer decimals")
+        if from_units(max(self.max_demand, self.max_supply), self.decimals) >= MAX_MAGNITUDE:
+            raise ValueError("one bidder's quantity must be smaller than 10^15")
+        _ = self.grid
+        return self
+
+    @cached_property
+    def grid(self) -> PriceGrid:
+        return PriceGrid(Decimal(self.price_min), Decimal(self.price_step), self.points)
+
+    @cached_property
+    def parts_per_cycle(self) -> int:
+        return self.rounds * len(self.parts(0))
+
+    @property
+    def rounds(self) -> int:
+        """The most rounds of bids that a device answers in one cycle."""
+        return max_rounds(self.points) if self.method is Method.ITERATIVE else 1
+
+    @property
+    def slots_per_part(self) -> int:
+        if self.method is Method.ITERATIVE:
+            return 2  # A margin.
+        return 1 if self.scheme is Scheme.POINTWISE else self.points
+
+    def max_units(self, side: Side) -> int:
+        return self.max_demand if side is Side.DEMAND else self.max_supply
+
+    def parts(self, round_number: int) -> range:
+        """The messages that make up one sender's answer to one round."""
+        if self.method is Method.ITERATIVE:
+            return range(round_number, round_number + 1)
+        return range(self.points // self.slots_per_part)
+
+    def round_of(self, part: int) -> int:
+        return part if self.method is Method.ITERATIVE else 0
+
+
+def default_timing(cycle_ms: int, scheme: Scheme, gate_ms: int | None = None) -> dict[str, int]:
+    """Prices should come early in a long cycle, but point-wise bids need all the time there is."""
+    if gate_ms is None:
+        gate_ms = cycle_ms // 2 if scheme is Scheme.POINTWISE else min(cycle_ms // 2, 60_000)
+    deadline_ms = gate_ms + min(max(gate_ms, 1000), (cycle_ms - gate_ms) * 4 // 5)
+    return {"cycle_ms": cycle_ms, "gate_ms": gate_ms, "deadline_ms": deadline_ms}

@@ -1,0 +1,124 @@
+"""What each kind of message says. Times are milliseconds of the coordinator's UTC."""
+
+from collections.abc import Mapping
+from enum import StrEnum
+from fractions import Fraction
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from tes_mqtt.market.clearing import Status
+from tes_mqtt.market.curves import Side
+from tes_mqtt.protocol.wire.encoding import MAX_NATURAL, DecimalText, Id, Model, Natural, Positive, named
+from tes_mqtt.protocol.wire.refusals import Reason
+
+Time = Annotated[int, Field(ge=0, lt=250_000_000_000_000)]  # Before the year 9900, so it has a date.
+SideName = Annotated[Side, named(Side)]
+RefusalCounts = dict[Annotated[Reason, named(Reason)], Natural]
+
+
+def capped(counts: Mapping[Reason, int]) -> dict[Reason, int]:
+    """Counts that others signed can add up to more than a message can carry."""
+    return {reason: min(count, MAX_NATURAL) for reason, count in counts.items()}
+
+
+class Fallback(StrEnum):
+    """Why a cycle ended without a price."""
+
+    TOO_FEW_BIDDERS = "too_few_bidders"
+    DROPOUT = "dropout"
+    NO_SUM = "no_sum"
+    IMPOSSIBLE_SUM = "impossible_sum"
+    MISSED = "missed"
+
+
+FallbackName = Annotated[Fallback, named(Fallback)]
+
+
+class Open(Model):
+    manifest_digest: bytes
+    start: Time
+    gate: Time
+    deadline: Time
+    end: Time
+    sent: Time
+    index: Natural | None  # The grid price that an iterative round asks about.
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        if not self.start <= self.gate <= self.deadline <= self.end or self.sent < self.start:
+            raise ValueError("times out of order")
+        return self
+
+
+class Bid(Model):
+    index: Natural | None
+    sealed: bytes
+
+
+class Sum(Model):
+    """Also a leaf's partial product, whose ciphertexts are sealed to the root."""
+
+    index: Natural | None
+    roster: Positive
+    demand: list[Id]
+    supply: list[Id]
+    ciphertexts: bytes  # Demand's, then supply's. A side with no members has none.
+    withheld: FallbackName | None
+    refusals: RefusalCounts  # Since this aggregator's previous sum.
+
+    @property
+    def members(self) -> dict[Side, list[str]]:
+        return {Side.DEMAND: self.demand, Side.SUPPLY: self.supply}
+
+
+class Share(Model):
+    numerator: Natural
+    denominator: Positive
+
+    @model_validator(mode="after")
+    def _at_most_one(self) -> Self:
+        if self.numerator > self.denominator:
+            raise ValueError("a share above one")
+        return self
+
+    @classmethod
+    def of(cls, fraction: Fraction) -> Self:
+        return cls(numerator=fraction.numerator, denominator=fraction.denominator)
+
+    @property
+    def fraction(self) -> Fraction:
+        return Fraction(self.numerator, self.denominator)
+
+
+class Price(Model):
+    status: Annotated[Status, named(Status)]
+    reason: FallbackName | None
+    price: DecimalText | None
+    demand_share: Share
+    supply_share: Share
+    counted: bool
+    start: Time
+    end: Time
+    valid_until: Time
+    sent: Time
+
+    @model_validator(mode="after")
+    def _matches_status(self) -> Self:
+        if (self.price is None) != (self.status in (Status.NO_TRADE, Status.FALLBACK)):
+            raise ValueError("the price does not match the status")
+        if (self.reason is None) == (self.status is Status.FALLBACK):
+            raise ValueError("the reason does not match the status")
+        return self
+
+    def share(self, side: Side) -> Fraction:
+        return (self.demand_share if side is Side.DEMAND else self.supply_share).fraction
+
+
+class Resend(Model):
+    token: Annotated[bytes, Field(min_length=8, max_length=8)]  # Tells a new request from a copy.
+
+
+class Presence(Model):
+    uptime: Natural
+    displaces: Annotated[bytes, Field(max_length=16)] | None  # A younger process that must stop.

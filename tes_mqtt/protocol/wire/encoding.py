@@ -1,0 +1,83 @@
+"""Strict CBOR, and the base of every model that is read from it."""
+
+import re
+from collections.abc import Callable
+from enum import StrEnum
+from io import BytesIO
+from typing import Annotated, Any, NoReturn, Self
+
+import cbor2
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+
+from tes_mqtt.market.numbers import to_decimal
+from tes_mqtt.protocol.wire.refusals import Reason, Rejected
+
+_ID_PATTERN = r"^[A-Za-z0-9_-]{1,64}$"
+MAX_NATURAL = 2**63 - 1
+
+# cbor2 decodes these itself (regular expressions, MIME, shared references...) unless told otherwise.
+_BUILT_IN_TAGS = (*range(6), 25, 28, 29, 30, 35, 36, 37, 52, 54, 100, 256, 258, 260, 261, 1004, 43000, 55799)
+
+
+def is_id(text: str) -> bool:
+    return re.fullmatch(_ID_PATTERN, text) is not None
+
+
+def named(choices: type[StrEnum]) -> BeforeValidator:
+    """Lets a strict model read an enumeration from its text, and from nothing else."""
+    return BeforeValidator(lambda value: choices(value) if isinstance(value, str) else value)
+
+
+def _bounded_decimal(text: str) -> str:
+    to_decimal(text)
+    return text
+
+
+Id = Annotated[str, Field(pattern=_ID_PATTERN)]
+Natural = Annotated[int, Field(ge=0, le=MAX_NATURAL)]
+Positive = Annotated[int, Field(ge=1, le=MAX_NATURAL)]
+DecimalText = Annotated[
+    str, Field(pattern=r"^-?[0-9]{1,15}(\.[0-9]{1,40})?$"), AfterValidator(_bounded_decimal)
+]
+
+
+def _refuse_tag(*_: object) -> NoReturn:
+    raise cbor2.CBORDecodeError("tags are not allowed")
+
+
+_NO_TAGS: dict[int, Callable[..., Any]] = dict.fromkeys(_BUILT_IN_TAGS, _refuse_tag)
+
+
+def decode(data: bytes) -> object:
+    stream = BytesIO(data)
+    decoder = cbor2.CBORDecoder(
+        stream,
+        tag_hook=_refuse_tag,
+        semantic_decoders=_NO_TAGS,
+        max_depth=8,
+        allow_indefinite=False,
+        allow_duplicate_keys=False,
+        strict_hashable_types=True,
+    )
+    try:
+        value = decoder.decode()
+    except cbor2.CBORDecodeError:
+        raise Rejected(Reason.MALFORMED, "not plain CBOR") from None
+    if stream.tell() != len(data):
+        raise Rejected(Reason.MALFORMED, "bytes follow the CBOR item")
+    return value
+
+
+def encode(value: object) -> bytes:
+    return cbor2.dumps(value)
+
+
+class Model(BaseModel):
+    model_config = ConfigDict(strict=True, frozen=True, extra="forbid", hide_input_in_errors=True)
+
+    @classmethod
+    def read(cls, value: object) -> Self:
+        try:
+            return cls.model_validate(value)
+        except ValidationError:
+            raise Rejected(Reason.MALFORMED, f"not a valid {cls.__name__}") from None

@@ -1,0 +1,75 @@
+"""Small files, read within a limit and replaced whole."""
+
+import os
+import secrets
+from concurrent.futures import ThreadPoolExecutor
+from itertools import chain, islice
+from pathlib import Path
+
+from tes_mqtt.errors import UserError
+
+
+def read_file(path: Path, max_bytes: int) -> bytes:
+    try:
+        if path.exists() and not path.is_file():
+            raise UserError(f"{path}: not a regular file")
+        if path.stat().st_size > max_bytes:
+            raise UserError(f"{path}: larger than the limit of {max_bytes:,} bytes")
+        return path.read_bytes()
+    except OSError as error:
+        raise UserError(f"{path}: {error.strerror}") from None
+
+
+def write_file(path: Path, data: bytes, *, private: bool = False, durable: bool = True) -> None:
+    """A reader, or a crash, sees the old content or the new. A private file is its owner's from the start."""
+    temporary = path.with_name(f".{path.name}.{secrets.token_hex(4)}")
+    try:
+        descriptor = os.open(temporary, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600 if private else 0o644)
+        with os.fdopen(descriptor, "wb") as stream:
+            stream.write(data)
+            if durable:
+                stream.flush()
+                os.fsync(descriptor)
+        if os.geteuid() == 0:  # Root at work in a service's folder must not lock the service out.
+            owner = path.parent.stat()
+            os.chown(temporary, owner.st_uid, owner.st_gid)
+        temporary.replace(path)
+        if durable:
+            sync_path(path.parent)
+    except OSError as error:
+        if temporary.exists():
+            temporary.unlink()
+        raise UserError(f"{path}: cannot write: {error.strerror}") from None
+
+
+def sync_path(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def sync_tree(folder: Path) -> None:
+    """Flushes many new files at once, so that they share the file system's journal commits."""
+    paths = chain(folder.rglob("*"), (folder, folder.resolve().parent))
+    with ThreadPoolExecutor(16) as pool:
+        while batch := list(islice(paths, 1024)):
+            list(pool.map(sync_path, batch))
+
+
+class FileWatch:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._seen = self._look()
+
+    def has_changed(self) -> bool:
+        before, self._seen = self._seen, self._look()
+        return before != self._seen
+
+    def _look(self) -> tuple[int, ...]:
+        try:
+            status = self.path.stat()
+        except OSError:
+            return ()
+        return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns

@@ -1,0 +1,115 @@
+"""A participant's folder: everything that it needs, and no one else's secrets."""
+
+import fcntl
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Self
+
+import tomli_w
+
+from tes_mqtt.errors import UserError
+from tes_mqtt.inputs.tomlfile import read_toml
+from tes_mqtt.protocol.documents.keyring import Keyring
+from tes_mqtt.protocol.documents.manifest import MAX_MANIFEST_BYTES, Manifest
+from tes_mqtt.protocol.documents.roster import Roster, max_roster_bytes
+from tes_mqtt.protocol.wire.refusals import Rejected
+from tes_mqtt.storage.files import read_file, write_file
+from tes_mqtt.storage.keyfile import read_keys, write_keys
+from tes_mqtt.storage.settings import ParticipantSettings, key_from_text
+from tes_mqtt.transport.endpoint import Endpoint
+
+SETTINGS_FILE = "settings.toml"
+KEYS_FILE = "keys.json"
+MANIFEST_FILE = "manifest.cose"
+ROSTER_FILE = "roster.cose"
+LEDGER_FILE = "ledger.sqlite"
+
+
+class Folder:
+    def __init__(self, path: Path) -> None:
+        if not (path / SETTINGS_FILE).exists():
+            cause = f"has no {SETTINGS_FILE}" if path.is_dir() else "is not a folder"
+            raise UserError(f"{path} {cause}; give a participant's folder as `init` or `keygen` made it")
+        self.path = path
+        self.settings = read_toml(path / SETTINGS_FILE, ParticipantSettings)
+
+    @classmethod
+    def find(cls, path: Path) -> list[Self]:
+        """That folder or, for a market's folder or its `devices`, each participant's that can run."""
+        if (path / SETTINGS_FILE).exists():
+            return [cls(path)]
+        found = [
+            cls(each.parent) for depth in ("*/", "*/*/") for each in sorted(path.glob(depth + SETTINGS_FILE))
+        ]
+        return [folder for folder in found if folder.settings.role != "registrar"] or [cls(path)]
+
+    def endpoint(self, url: str | None = None) -> Endpoint:
+        """`url` overrides the settings' own; their credentials still apply."""
+        broker = self.settings.broker
+        return (broker.model_copy(update={"url": url}) if url else broker).endpoint(self.path)
+
+    def keyring(self) -> Keyring:
+        return read_keys(self.path / KEYS_FILE)
+
+    def manifest_data(self) -> bytes:
+        return read_file(self.path / MANIFEST_FILE, MAX_MANIFEST_BYTES)
+
+    def manifest(self, stored: bytes | None = None) -> Manifest:
+        """Verified against the registrar's key in the settings. `stored` is the ledger's copy."""
+        with refusing(self.path / (LEDGER_FILE if stored else MANIFEST_FILE)):
+            registrar = key_from_text(self.settings.registrar)
+            return Manifest(stored or self.manifest_data(), self.settings.market, registrar)
+
+    def roster_data(self, manifest: Manifest) -> bytes:
+        return read_file(self.path / ROSTER_FILE, max_roster_bytes(manifest))
+
+    def roster(self, manifest: Manifest, stored: bytes | None = None) -> Roster:
+        with refusing(self.path / (LEDGER_FILE if stored else ROSTER_FILE)):
+            return Roster(stored or self.roster_data(manifest), manifest)
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        # The folder itself is locked, which needs no write and ends with the process.
+        descriptor = os.open(self.path, os.O_RDONLY)
+        try:
+            try:
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise UserError(f"{self.path} is already in use by another tes-mqtt process") from None
+            yield
+        finally:
+            os.close(descriptor)
+
+
+@contextmanager
+def refusing(path: Path) -> Iterator[None]:
+    """Blames a refused document on its file."""
+    try:
+        yield
+    except Rejected as rejected:
+        raise UserError(f"{path}: refused as {rejected.reason}: {rejected.detail}") from None
+
+
+def create_folder(
+    path: Path,
+    settings: ParticipantSettings,
+    keyring: Keyring,
+    manifest: Manifest,
+    roster: Roster | None = None,
+) -> None:
+    """Not flushed to disk file by file, since a lab market may have thousands of folders."""
+    path.mkdir(parents=True)
+    table = {"format": settings.format} | settings.model_dump(
+        mode="json", exclude_unset=True, exclude_none=True
+    )
+    if settings.bidder:
+        table["bidder"] = settings.bidder
+    if settings.feeder:  # As numbers, where JSON mode would quote them.
+        table["feeder"] |= settings.feeder.model_dump(include={"base_price", "capacity_kw", "reserve_kw"})
+    write_file(path / SETTINGS_FILE, tomli_w.dumps(table).encode(), durable=False)
+    write_keys(path / KEYS_FILE, keyring, durable=False)
+    write_file(path / MANIFEST_FILE, manifest.data, durable=False)
+    if roster:
+        write_file(path / ROSTER_FILE, roster.data, durable=False)

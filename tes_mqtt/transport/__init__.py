@@ -1,0 +1,1 @@
+"""MQTT connections, the event loop that drives them, and a broker for demos."""

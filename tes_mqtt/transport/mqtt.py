@@ -1,0 +1,312 @@
+"""The one adapter that knows paho: a QoS 1 connection that keeps coming back.
+
+Every attempt gets a new paho client and a clean session. Nothing is queued while the broker is away,
+because a backlog of old bids is useless: whoever is told `on_connected` sends what still matters.
+"""
+
+import random
+import socket
+import ssl
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import lru_cache, partial
+from typing import Any
+
+import paho.mqtt.client as paho
+from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.properties import Properties, VariableByteIntegers
+from paho.mqtt.reasoncodes import ReasonCode
+from paho.mqtt.subscribeoptions import SubscribeOptions
+
+from tes_mqtt.errors import UserError
+from tes_mqtt.protocol.effects import Message, Publish
+from tes_mqtt.transport.endpoint import Endpoint
+from tes_mqtt.transport.network import Network
+
+_CONNECT_SECONDS = 10
+_WINDOW = 100  # Unacknowledged publishes, unless the broker allows fewer.
+BATCH = 64  # Messages read before anything else gets a turn.
+_FLUSH_EVERY = 16  # So that receivers start on the first messages while the next are being signed.
+_TOPICS_PER_SUBSCRIBE = 200
+_FRESH_ONLY = SubscribeOptions(qos=1, retainHandling=SubscribeOptions.RETAIN_DO_NOT_SEND)
+
+
+def _ignore(*_: object) -> None:
+    pass
+
+
+class _Mqtt5Client(paho.Client):
+    """Drops a message's properties unread.
+
+    Brokers pass on properties that paho takes for a broken stream, so one retained message could
+    disconnect a subscriber at every attempt. Nothing here needs them.
+    """
+
+    def _handle_publish(self) -> MQTTErrorCode:
+        packet, has_identifier = self._in_packet["packet"], self._in_packet["command"] & 0x06
+        start = 2 + int.from_bytes(packet[:2]) + (2 if has_identifier else 0)
+        length, width = VariableByteIntegers.decode(packet[start : start + 4])  # type: ignore[no-untyped-call]
+        packet[start : start + width + length] = b"\0"
+        return super()._handle_publish()
+
+
+class Connection:
+    """Callbacks run inside `Network.poll` and outside paho's own, so their exceptions propagate."""
+
+    def __init__(
+        self,
+        network: Network,
+        endpoint: Endpoint,
+        client_id: str,
+        subscriptions: Sequence[str],
+        on_messages: Callable[[list[Message]], None],
+        *,
+        on_connected: Callable[[], None] = _ignore,
+        on_lost: Callable[[str], None] = _ignore,
+        on_denied: Callable[[str, str], None] = _ignore,
+        wants_retained: Callable[[str], bool] = lambda _: True,
+        max_retry_seconds: float = 30,
+        max_packet_bytes: int = 1 << 20,
+        keepalive_seconds: int = 60,
+        mqtt5: bool = True,
+    ) -> None:
+        self.is_connected = False  # And subscribed.
+        self.problem: str | None = None  # Why the last attempt or connection ended.
+        self.endpoint = endpoint
+        self._network = network
+        self._client_id = client_id
+        self._subscriptions: list[tuple[str, Any]] = [
+            (name, 1 if wants_retained(name) else _FRESH_ONLY) for name in subscriptions
+        ]
+        self._on_messages, self._on_connected = on_messages, on_connected
+        self._on_lost, self._on_denied = on_lost, on_denied
+        self._max_retry_seconds = max_retry_seconds
+        self._max_packet_bytes = max_packet_bytes
+        self._keepalive_seconds = keepalive_seconds
+        self._mqtt5 = mqtt5
+        self._client: paho.Client | None = None
+        self._descriptor = -1
+        self._is_writing = False
+        self._is_closed = False
+        self._failures = 0
+        self._is_waiting = False
+        self._since = 0.0
+        self._window = _WINDOW
+        self._subscribing = 0
+        self._outbox: deque[Iterator[Publish]] = deque()
+        self._unacknowledged: dict[int, str] = {}
+        self._inbox: list[Message] = []
+        self._events: list[Callable[[], None]] = []
+        if endpoint.tls:
+            endpoint.tls_context()  # A bad file is the user's to mend now, not something to retry.
+        network.members.add(self)
+        network.in_background(self._dial)
+
+    @property
+    def is_idle(self) -> bool:
+        """Whether the broker has acknowledged everything that was published."""
+        return not self._outbox and not self._unacknowledged
+
+    def publish(self, messages: Iterable[Publish]) -> None:
+        """Dropped unless connected. An iterator is read only as fast as the broker acknowledges."""
+        if self.is_connected:
+            self._outbox.append(iter(messages))
+            self._write()
+
+    def wait_until_connected(self, timeout: float = _CONNECT_SECONDS + 5) -> None:
+        """For commands that cannot go on without the broker."""
+        self._network.run_until(lambda: self.is_connected or self.problem, timeout)
+        if not self.is_connected:
+            raise UserError(f"cannot use the broker at {self.endpoint.url}: {self.problem or 'no answer'}")
+
+    def keep_up(self) -> None:
+        if self._client is None:
+            return
+        if not self.is_connected and time.monotonic() - self._since > _CONNECT_SECONDS:
+            self._drop("the broker did not answer")
+        else:
+            self._client.loop_misc()
+            self._write()
+
+    def close(self) -> None:
+        if self._is_closed:
+            return
+        self._is_closed = True
+        self._network.members.discard(self)
+        if self._client:
+            self._client.disconnect()
+            self._client.loop_write()
+            self._release()
+
+    def _dial(self) -> None:
+        """Runs in the background, since name look-up and the TLS handshake block."""
+        endpoint = self.endpoint
+        make, protocol = (_Mqtt5Client, paho.MQTTv5) if self._mqtt5 else (paho.Client, paho.MQTTv311)
+        client = make(
+            CallbackAPIVersion.VERSION2, self._client_id, protocol=protocol, reconnect_on_failure=False
+        )
+        client.connect_timeout = _CONNECT_SECONDS
+        client.max_inflight_messages = 0  # The window is kept here; paho rescans its own on every ack.
+        client.on_socket_open = _send_at_once
+        client.on_socket_register_write = _ignore  # Makes paho leave all writing to `_write`.
+        client.username_pw_set(endpoint.username, endpoint.password)
+        properties = _properties(
+            PacketTypes.CONNECT, MaximumPacketSize=self._max_packet_bytes, ReceiveMaximum=1000
+        )
+        try:
+            if endpoint.tls:
+                client.tls_set_context(endpoint.tls_context())  # Read anew, so renewed files are used.
+            client.connect(
+                endpoint.host,
+                endpoint.port,
+                self._keepalive_seconds,
+                properties=properties if self._mqtt5 else None,
+            )
+        except (OSError, UserError) as error:
+            self._network.call_soon(partial(self._drop, getattr(error, "strerror", None) or str(error)))
+        else:
+            self._network.call_soon(partial(self._attach, client))
+
+    def _attach(self, client: paho.Client) -> None:
+        self._client, self._since, self._is_writing = client, time.monotonic(), False
+        client.on_connect, client.on_subscribe = self._connected, self._subscribed
+        client.on_message, client.on_publish = self._received, self._acknowledged
+        client.on_disconnect = self._disconnected
+        connection = client.socket()
+        if connection is None or self._is_closed:
+            self._release()
+            return
+        self._descriptor = connection.fileno()
+        client.on_socket_close = lambda *_: self._network.forget(self._descriptor)
+        self._network.watch(self._descriptor, partial(self._serve, client))
+        self._write()
+
+    def _serve(self, client: paho.Client) -> None:
+        while client is self._client and len(self._inbox) < BATCH:
+            before = len(self._inbox)
+            client.loop_read()
+            if len(self._inbox) == before:
+                break
+        connection = client.socket()
+        if isinstance(connection, ssl.SSLSocket) and connection.pending():
+            self._network.call_soon(partial(self._serve, client))  # Decrypted bytes wake no selector.
+        self._write()
+        events, self._events, batch, self._inbox = self._events, [], self._inbox, []
+        for event in events:
+            event()
+        if batch:
+            self._on_messages(batch)
+
+    def _write(self) -> None:
+        client = self._client
+        if client is None:
+            return
+        while self._outbox and len(self._unacknowledged) < self._window:
+            message = next(self._outbox[0], None)
+            if message is None:
+                self._outbox.popleft()
+                continue
+            properties = _expiry(message.expiry_seconds) if self._mqtt5 and message.expiry_seconds else None
+            sent = client.publish(message.topic, message.payload, 1, message.retain, properties)
+            self._unacknowledged[sent.mid] = message.topic
+            if sent.mid % _FLUSH_EVERY == 0:
+                client.loop_write()
+        if client.want_write():
+            client.loop_write()
+        if client.socket() is None:
+            self._drop(self.problem or "the connection was closed")
+        elif client.want_write() != self._is_writing:
+            self._is_writing = not self._is_writing
+            self._network.watch(self._descriptor, partial(self._serve, client), writing=self._is_writing)
+
+    def _connected(
+        self, client: paho.Client, _: Any, __: Any, code: ReasonCode, offer: Properties | None
+    ) -> None:
+        if code.is_failure:
+            self.problem = f"the broker refused the connection: {code}"
+            return
+        self.problem = None
+        self._window = min(_WINDOW, getattr(offer, "ReceiveMaximum", _WINDOW))
+        starts = range(0, len(self._subscriptions), _TOPICS_PER_SUBSCRIBE)
+        self._subscribing = len(starts)
+        for at in starts:
+            client.subscribe(self._subscriptions[at : at + _TOPICS_PER_SUBSCRIBE])
+        self._check_ready()
+
+    def _subscribed(self, client: paho.Client, _: Any, __: int, codes: list[ReasonCode], ___: Any) -> None:
+        if refused := [code for code in codes if code.is_failure]:
+            self._events.append(partial(self._drop, f"the broker refused a subscription: {refused[0]}"))
+            return
+        self._subscribing -= 1
+        self._since = time.monotonic()
+        self._check_ready()
+
+    def _check_ready(self) -> None:
+        if self._subscribing == 0:
+            self.is_connected = True
+            self._events.append(self._on_connected)
+
+    def _received(self, _: paho.Client, __: Any, message: paho.MQTTMessage) -> None:
+        try:
+            topic = message.topic
+        except UnicodeDecodeError:
+            topic = ""
+        self._inbox.append(Message(topic, bytes(message.payload), bool(message.retain)))
+
+    def _acknowledged(self, _: paho.Client, __: Any, identifier: int, code: ReasonCode, ___: Any) -> None:
+        topic = self._unacknowledged.pop(identifier, "")
+        if code.is_failure:  # The only sign of an ACL at work.
+            self._events.append(partial(self._on_denied, topic, str(code)))
+
+    def _disconnected(
+        self, _: paho.Client, __: Any, flags: paho.DisconnectFlags, code: ReasonCode, ___: Any
+    ) -> None:
+        if flags.is_disconnect_packet_from_server:
+            self.problem = f"the broker closed the connection: {code}"
+
+    def _drop(self, problem: str) -> None:
+        if self._is_closed or self._is_waiting:
+            return
+        if self.is_connected and time.monotonic() - self._since > self._max_retry_seconds:
+            self._failures = 0
+        self._release()
+        self._failures += 1
+        # Random, so that a fleet does not come back all at once.
+        ceiling = min(self._max_retry_seconds, 2.0 ** min(self._failures, 16))
+        self._is_waiting = True
+        self._network.call_later(random.uniform(0.1, 1) * ceiling, self._retry)
+        self.problem = problem
+        self._network.call_soon(partial(self._on_lost, problem))
+
+    def _retry(self) -> None:
+        self._is_waiting = False
+        if not self._is_closed:
+            self._network.in_background(self._dial)
+
+    def _release(self) -> None:
+        client, self._client, self.is_connected = self._client, None, False
+        self._outbox.clear()
+        self._unacknowledged.clear()
+        if client is not None:
+            client.on_socket_close = None
+            if (connection := client.socket()) is not None:
+                self._network.forget(connection.fileno())
+                connection.close()
+
+
+def _send_at_once(_: paho.Client, __: Any, connection: Any) -> None:
+    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+
+
+def _properties(packet_type: int, **values: int) -> Properties:
+    properties = Properties(packet_type)  # type: ignore[no-untyped-call]
+    for name, value in values.items():
+        setattr(properties, name, value)
+    return properties
+
+
+@lru_cache(maxsize=8)
+def _expiry(seconds: int) -> Properties:
+    return _properties(PacketTypes.PUBLISH, MessageExpiryInterval=seconds)

@@ -1,0 +1,1 @@
+"""The live dashboard, with /healthz and /metrics."""

@@ -1,0 +1,136 @@
+import socket
+import subprocess
+
+import pytest
+
+from tes_mqtt.errors import UserError
+from tes_mqtt.protocol.effects import Publish
+from tes_mqtt.protocol.wire.stamp import is_retained_topic
+from tes_mqtt.transport.embedded_broker import embedded_broker
+from tes_mqtt.transport.endpoint import Endpoint
+from tes_mqtt.transport.mqtt import Connection
+from tes_mqtt.transport.network import Network
+from tests.needs import program
+
+
+@pytest.fixture
+def network():
+    with Network() as network:
+        yield network
+
+
+def connected(network, endpoint, name, topics, received, **options):
+    connection = Connection(network, endpoint, name, topics, received.extend, **options)
+    connection.wait_until_connected()
+    return connection
+
+
+def test_a_burst_arrives_whole_and_in_order(network, mosquitto):
+    received = []
+    connection = connected(network, mosquitto.endpoint, "both", ["a/#"], received)
+    connection.publish(Publish(f"a/{number}", bytes(700)) for number in range(5000))
+    assert network.run_until(lambda: len(received) == 5000, 60)
+    assert [message.topic for message in received] == [f"a/{number}" for number in range(5000)]
+
+
+def test_it_subscribes_again_after_a_restart_and_sends_no_backlog(network, mosquitto):
+    received, lost = [], []
+    connection = connected(
+        network, mosquitto.endpoint, "a", ["t"], received, on_lost=lost.append, max_retry_seconds=0.1
+    )
+    mosquitto.kill()
+    assert network.run_until(lambda: len(lost) >= 2, 20)
+    connection.publish([Publish("t", b"stale")])
+    mosquitto.start()
+    assert network.run_until(lambda: connection.is_connected, 20)
+    connection.publish([Publish("t", b"fresh")])
+    assert network.run_until(lambda: received, 20)
+    assert [message.payload for message in received] == [b"fresh"]
+
+
+@pytest.mark.parametrize("qos", ["0", "1"])
+@pytest.mark.parametrize(
+    "option",
+    [
+        ["user-property", "key", "\ufeff"],
+        ["user-property", "key", "long" * 100],
+        ["payload-format-indicator", "2"],
+        ["content-type", "\ufeff"],
+    ],
+    ids=["byte-order mark", "long", "unknown format", "content type"],
+)
+def test_no_property_of_a_stored_message_costs_the_connection(network, mosquitto, option, qos):
+    publish = [program("mosquitto_pub"), "-h", "127.0.0.1", "-p", str(mosquitto.port), "-V", "5", "-q", qos]
+    subprocess.run([*publish, "-r", "-t", "t", "-m", "body", "-D", "publish", *option], check=True)
+    received, lost = [], []
+    Connection(network, mosquitto.endpoint, "a", ["t"], received.extend, on_lost=lost.append)
+    assert network.run_until(lambda: received or lost, 20)
+    assert ([message.payload for message in received], lost) == ([b"body"], [])
+
+
+def test_stored_bids_are_not_delivered_but_a_stored_open_is(network, mosquitto):
+    sender, received = connected(network, mosquitto.endpoint, "sender", [], []), []
+    topics = ["tes/m/cycle/1/bid/a/d/0", "tes/m/open"]
+    sender.publish(Publish(name, b"old", retain=True) for name in topics)
+    assert network.run_until(lambda: sender.is_idle, 20)
+    filters = ["tes/m/cycle/+/bid/a/+/+", "tes/m/open"]
+    connected(network, mosquitto.endpoint, "a", filters, received, wants_retained=is_retained_topic)
+    sender.publish([Publish(topics[0], b"new")])
+    assert network.run_until(lambda: any(message.payload == b"new" for message in received), 20)
+    assert [(each.topic, each.payload) for each in received] == [(topics[1], b"old"), (topics[0], b"new")]
+
+
+def test_a_fleet_retries_at_different_times(network, mosquitto, monkeypatch):
+    fleet = [connected(network, mosquitto.endpoint, f"d{number}", [], []) for number in range(20)]
+    delays, call_later = [], network.call_later
+    monkeypatch.setattr(
+        network,
+        "call_later",
+        lambda wait, call: delays.append(wait) if "retry" in repr(call) else call_later(wait, call),
+    )
+    mosquitto.kill()
+    assert network.run_until(lambda: len(delays) == len(fleet), 20)
+    assert len(set(delays)) == 20
+
+
+def test_an_exception_in_a_callback_is_not_swallowed(network, mosquitto):
+    connection = Connection(network, mosquitto.endpoint, "a", ["t"], lambda _: 1 / 0)
+    connection.wait_until_connected()
+    connection.publish([Publish("t", b"")])
+    with pytest.raises(ZeroDivisionError):
+        network.run_until(lambda: False, 20)
+
+
+def test_the_embedded_broker_carries_large_and_retained_messages_and_then_stops(network):
+    with embedded_broker() as endpoint:
+        sender, received = connected(network, endpoint, "sender", [], []), []
+        sender.publish([Publish("t", bytes(900_000), retain=True, expiry_seconds=60)])
+        assert network.run_until(lambda: sender.is_idle, 20)
+        connected(network, endpoint, "late", ["t"], received)
+        assert network.run_until(lambda: received, 20)
+        with pytest.raises(UserError, match="cannot start"), embedded_broker(endpoint.port):
+            pass
+    assert (len(received[0].payload), received[0].retained, endpoint.host) == (900_000, True, "127.0.0.1")
+    with pytest.raises(ConnectionRefusedError):
+        socket.create_connection((endpoint.host, endpoint.port))
+
+
+@pytest.mark.parametrize(
+    ("url", "endpoint"),
+    [
+        ("mqtt://lab", Endpoint("lab", 1883)),
+        ("mqtts://Lab/", Endpoint("lab", 8883, True)),
+        ("mqtt://[::1]:9", Endpoint("::1", 9)),
+    ],
+)
+def test_a_url_gives_its_endpoint(url, endpoint):
+    assert Endpoint.from_url(url) == endpoint
+
+
+@pytest.mark.parametrize(
+    "url",
+    ["lab:1883", "mqtt://", "mqtt://lab:0", "mqtt://lab:99999", "mqtt://lab/x", "mqtt://a..b", "ws://lab:80"],
+)
+def test_a_bad_url_is_refused(url):
+    with pytest.raises(UserError, match="not a broker URL"):
+        Endpoint.from_url(url)
