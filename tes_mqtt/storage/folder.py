@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import tomli_w
 
@@ -101,15 +101,15 @@ def create_folder(
 ) -> None:
     """Not flushed to disk file by file, since a lab market may have thousands of folders."""
     path.mkdir(parents=True)
-    table = {"format": settings.format} | settings.model_dump(
-        mode="json", exclude_unset=True, exclude_none=True
-    )
-    if settings.bidder:
-        table["bidder"] = settings.bidder
-    if settings.feeder:  # As numbers, where JSON mode would quote them.
-        table["feeder"] |= settings.feeder.model_dump(include={"base_price", "capacity_kw", "reserve_kw"})
-    write_file(path / SETTINGS_FILE, tomli_w.dumps(table).encode(), durable=False)
+    table = {"format": settings.format} | settings.model_dump(exclude_unset=True, exclude_none=True)
+    write_file(path / SETTINGS_FILE, tomli_w.dumps(_for_toml(table)).encode(), durable=False)
     write_keys(path / KEYS_FILE, keyring, durable=False)
     write_file(path / MANIFEST_FILE, manifest.data, durable=False)
     if roster:
         write_file(path / ROSTER_FILE, roster.data, durable=False)
+
+
+def _for_toml(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _for_toml(each) for key, each in value.items()}
+    return str(value) if isinstance(value, Path) else value

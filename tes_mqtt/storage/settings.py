@@ -1,7 +1,6 @@
 """settings.toml: who a folder's participant is, and where its broker is."""
 
 import dataclasses
-from decimal import Decimal
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -13,6 +12,9 @@ from tes_mqtt.inputs.tomlfile import Settings
 from tes_mqtt.market.curves import Side
 from tes_mqtt.protocol.timekeeping import DEFAULT_HOLD_MS
 from tes_mqtt.protocol.wire.encoding import is_id
+from tes_mqtt.storage.amounts import Kilowatts as Kilowatts
+from tes_mqtt.storage.amounts import PricePerKwh as PricePerKwh
+from tes_mqtt.storage.feeder_settings import FeederSettings as FeederSettings
 from tes_mqtt.transport.endpoint import Endpoint, read_password
 
 FORMAT = 1
@@ -48,8 +50,6 @@ def key_from_text(text: str) -> VerifyKey:
 
 
 Name = Annotated[str, AfterValidator(_check_id)]
-Kilowatts = Annotated[Decimal, Field(ge=0, lt=10**9, decimal_places=12)]
-PricePerKwh = Annotated[Decimal, Field(gt=-(10**9), lt=10**9, decimal_places=20)]
 
 
 class Versioned(Settings):
@@ -87,16 +87,6 @@ class BrokerSettings(Settings):
             username=self.username,
             password=read_password(inside(self.password_file), self.password_env),
         )
-
-
-class FeederSettings(Settings):
-    """Constants, which are also the defaults whenever `terms_file` is stale or broken."""
-
-    base_price: PricePerKwh
-    capacity_kw: Kilowatts
-    reserve_kw: Kilowatts = Decimal(0)
-    terms_file: Path | None = None
-    stale_after_seconds: Annotated[int, Field(ge=1)] = 3600
 
 
 class ParticipantSettings(Versioned):
