@@ -68,6 +68,7 @@ _PLAIN = _Format("table")
 def read_prices(
     path: str | Path,
     *,
+    columns: str | None = None,
     node: str | None = None,
     unit: str | None = None,
     zone: str | None = None,

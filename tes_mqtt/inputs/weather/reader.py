@@ -36,6 +36,7 @@ _EXPECTED = "a TMY2, TMY3, EPW or GridLAB-D file, or the columns time and temper
 def read_weather(
     path: str | Path,
     *,
+    columns: str | None = None,
     unit: str | None = None,
     zone: str | None = None,
     place: tuple[float, float] | None = None,
