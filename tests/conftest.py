@@ -1,3 +1,5 @@
+import logging
+
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -14,3 +16,10 @@ def mosquitto(tmp_path):
     broker = Mosquitto(tmp_path).start()
     yield broker
     broker.kill()
+
+
+@pytest.fixture(autouse=True)
+def logging_as_it_was(monkeypatch):
+    """Commands set up logging for the whole process."""
+    for name in ("handlers", "level", "propagate"):
+        monkeypatch.setattr(logging.getLogger("tes_mqtt"), name, getattr(logging.getLogger("tes_mqtt"), name))

@@ -1,7 +1,6 @@
 """The real command, in processes of its own."""
 
 import csv
-import os
 import subprocess
 import sys
 import time
@@ -74,58 +73,3 @@ def contents(folder):
 def edit_settings(folder, **changes):
     path = folder / "settings.toml"
     path.write_text(tomli_w.dumps(tomllib.loads(path.read_text()) | changes))
-
-
-class Lab:
-    """A market made by `init`. Participants are named by their folder within it."""
-
-    def __init__(self, folder, url, *flags):
-        self.folder = folder
-        tes("init", folder, "--broker", url, *flags)
-        self.devices = sorted(f"devices/{each.name}" for each in (folder / "devices").iterdir())
-        self.everyone = ["coordinator", "aggregator", *self.devices]
-        self.processes = {}
-
-    def __enter__(self):
-        return self
-
-    def __exit__(self, *_):
-        for name in list(self.processes):
-            self.kill(name)
-
-    def start(self, *names, environment=None):
-        for name in names:
-            with self._log_path(name).open("a") as log:
-                self.processes[name] = subprocess.Popen(
-                    [*COMMAND, "run", self.folder / name],
-                    stdout=log,
-                    stderr=log,
-                    env=os.environ | (environment or {}),
-                )
-
-    def kill(self, name):
-        process = self.processes.pop(name)
-        process.kill()
-        process.wait()
-
-    def log(self, name):
-        return self._log_path(name).read_text()
-
-    def outcomes(self):
-        return outcomes(self.folder)
-
-    def wait_for_cycles(self, count=1, bids=None, timeout=90):
-        """Until that many more cycles in a row have a price and count `bids`: by default everyone's."""
-        known = len(self.outcomes())
-
-        def latest():
-            rows = self.outcomes()[known:][-count:]
-            good = [
-                row for row in rows if row.price and row.bids == (len(self.devices) if bids is None else bids)
-            ]
-            return good if len(good) == count else None
-
-        return wait_for(latest, f"{count} good cycles", timeout)
-
-    def _log_path(self, name):
-        return self.folder.with_name(f"{self.folder.name}-{name.replace('/', '-')}.log")

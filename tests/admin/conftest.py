@@ -1,11 +1,14 @@
-import logging
 import os
 import tempfile
+from contextlib import ExitStack
+from itertools import count
 from pathlib import Path
 
 import pytest
 
-from tests.admin.labs import Clients, Lab
+from tes_mqtt.transport.embedded_broker import free_port
+from tests.admin.clients import Clients
+from tests.labs import Lab
 
 
 @pytest.fixture
@@ -17,27 +20,20 @@ def scratch():
 
 @pytest.fixture
 def make_lab(scratch):
-    labs = []
+    """Makes small markets named `test`, each with free ports for its own brokers."""
+    numbers = count()
 
-    def make(*flags, **options):
-        labs.append(Lab(scratch, f"lab{len(labs)}", *flags, **options))
-        return labs[-1]
+    def make(*flags, scheme="mqtts", leaf_brokers=0):
+        usual = ["--market", "test", "--key-bits", 2048, "--cycle-seconds", 2]
+        leaves = [f"--leaf-broker={scheme}://localhost:{free_port()}" for _ in range(leaf_brokers)]
+        path, url = scratch / f"lab{next(numbers)}", f"{scheme}://127.0.0.1:{free_port()}"
+        return labs.enter_context(Lab(path, url, *usual, *leaves, *flags))
 
-    yield make
-    for lab in labs:
-        lab.close()
-        for process in lab.processes:
-            print(process.args, process.log[-6000:])  # Shown if the test failed.
+    with ExitStack() as labs:
+        yield make
 
 
 @pytest.fixture
 def clients():
     with Clients() as network:
         yield network
-
-
-@pytest.fixture(autouse=True)
-def logging_as_it_was(monkeypatch):
-    """Commands set up logging for the whole process."""
-    for name in ("handlers", "level", "propagate"):
-        monkeypatch.setattr(logging.getLogger("tes_mqtt"), name, getattr(logging.getLogger("tes_mqtt"), name))

@@ -3,7 +3,7 @@
 import tempfile
 from pathlib import Path
 
-from tests.admin.labs import cli
+from tests.labs import cli
 from tests.needs import REPOSITORY
 
 _SMALL = ["--market", "example", "--devices", "2", "--min-bidders", "1", "--key-bits", "2048"]

@@ -4,7 +4,7 @@ import pytest
 
 from tes_mqtt.storage.folder import LEDGER_FILE
 from tes_mqtt.storage.ledger_reader import LedgerReader
-from tests.admin.labs import ROOMY, cli
+from tests.labs import ROOMY, cli
 from tests.processes import wait_for
 
 PLACES = ("broker", "brokers/leaf-1", "brokers/leaf-2")

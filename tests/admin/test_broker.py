@@ -16,7 +16,7 @@ from tes_mqtt.errors import UserError
 from tes_mqtt.protocol.effects import Publish
 from tes_mqtt.storage.folder import Folder
 from tests.admin.examples import generate
-from tests.admin.labs import cli
+from tests.labs import cli
 from tests.needs import REPOSITORY, program
 
 BROADCASTS = {"manifest", "open"}

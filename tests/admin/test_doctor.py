@@ -8,7 +8,7 @@ import pytest
 from tes_mqtt.admin.brokers import certificates
 from tes_mqtt.admin.doctor import broker_checks
 from tes_mqtt.errors import UserError
-from tests.admin.labs import ROOMY, cli
+from tests.labs import ROOMY, cli
 from tests.processes import edit_settings
 
 

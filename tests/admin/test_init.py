@@ -7,8 +7,8 @@ import pytest
 from tes_mqtt.admin.brokers.certificates import Authority
 from tes_mqtt.errors import UserError
 from tes_mqtt.storage.folder import Folder
-from tests.admin.labs import cli
 from tests.brokers import Mosquitto
+from tests.labs import cli
 from tests.needs import program
 
 TLS = ("--broker", "mqtts://127.0.0.1:8883")

@@ -20,7 +20,7 @@ from tes_mqtt.errors import UserError
 from tes_mqtt.market.curves import Side
 from tes_mqtt.protocol.documents.new_market import aggregator_keyring, coordinator_keyring
 from tes_mqtt.storage.folder import Folder
-from tests.admin.labs import cli
+from tests.labs import cli
 from tests.needs import REPOSITORY
 from tests.processes import contents
 

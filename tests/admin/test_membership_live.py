@@ -5,7 +5,7 @@ import shutil
 import pytest
 
 from tes_mqtt.errors import UserError
-from tests.admin.labs import ROOMY, cli
+from tests.labs import ROOMY, cli
 
 pytestmark = pytest.mark.slow
 
@@ -15,10 +15,10 @@ def lab(make_lab):
     lab = make_lab("--devices", 7, *ROOMY)
     lab.give_orders()
     lab.broker = lab.start_broker()
-    lab.coordinator, lab.aggregator, lab.devices = map(lab.run, ("coordinator", "aggregator", "devices"))
+    lab.coordinator, lab.aggregator, lab.houses = map(lab.run, ("coordinator", "aggregator", "devices"))
     lab.first = lab.next_outcome(bids=7)
     yield lab
-    assert [each.poll() for each in lab.processes] == [None] * len(lab.processes)
+    assert [each.poll() for each in lab.processes.values()] == [None] * len(lab.processes)
 
 
 def test_enrolment_and_revocation_lose_no_cycle(lab):
@@ -37,7 +37,7 @@ def test_enrolment_and_revocation_lose_no_cycle(lab):
         getattr(lab, name).wait_for_log("roster 1 is not newer than 3")
     lab.next_outcome()
     assert lab.next_outcome().bids == 7
-    assert "house-1 cycle" not in lab.devices.log.split(f"cycle {lab.outcomes()[-2].cycle}", 1)[1]
+    assert "house-1 cycle" not in lab.houses.log.split(f"cycle {lab.outcomes()[-2].cycle}", 1)[1]
     lab.assert_none_lost_since(lab.first)
 
 
@@ -67,11 +67,9 @@ def test_rotating_certificates_loses_no_cycle_and_retires_the_old(lab, clients, 
     assert "Healthy" in cli("doctor", lab.device("house-1"))
     lab.next_outcome(bids=7)
     lab.assert_none_lost_since(lab.first)
-    assert "no connection" not in lab.devices.log.split("bid counted", 1)[1]
+    assert "no connection" not in lab.houses.log.split("bid counted", 1)[1]
 
-    lab.processes.remove(lab.broker)
-    lab.broker.kill()
-    lab.broker.wait()
+    lab.kill("broker")
     lab.start_broker()
     lab.next_outcome()
     lab.next_outcome(bids=7)

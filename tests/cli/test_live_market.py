@@ -13,8 +13,9 @@ import pytest
 from tes_mqtt.protocol.effects import Publish
 from tes_mqtt.transport.mqtt import Connection
 from tes_mqtt.transport.network import Network
+from tests.labs import Lab
 from tests.model.world import stamp_of
-from tests.processes import Lab, edit_settings, table, tes, wait_for
+from tests.processes import edit_settings, table, tes, wait_for
 from tests.soak.real import soak
 
 SMALL = ["--devices", 2, "--min-bidders", 1, "--cycle-seconds", 1, "--key-bits", 2048]
@@ -28,21 +29,21 @@ def lab(tmp_path, mosquitto):
 
 def test_without_suppliers_it_is_a_feeder_market_that_follows_its_terms_file(lab):
     terms = {"base_price": 0.06, "capacity_kw": 100, "terms_file": "terms.toml"}
-    edit_settings(lab.folder / "coordinator", feeder=terms)
-    (lab.folder / "coordinator/terms.toml").write_text("base_price = 0.201\n")
+    edit_settings(lab.path / "coordinator", feeder=terms)
+    (lab.path / "coordinator/terms.toml").write_text("base_price = 0.201\n")
     lab.start(*lab.everyone)
     assert lab.wait_for_cycles()[0].price == "0.21"
-    (lab.folder / "coordinator/terms.toml").write_text("base_price = oops\n")
+    (lab.path / "coordinator/terms.toml").write_text("base_price = oops\n")
     wait_for(lambda: lab.outcomes()[-1].price == "0.06", "the default price")
     assert "stale_terms" in lab.log("coordinator")
 
-    assert "already in use" in tes("run", lab.folder / "aggregator", status=2).stderr
-    outcomes = table(tes("export", lab.folder / "coordinator").stdout)
+    assert "already in use" in tes("run", lab.path / "aggregator", status=2).stderr
+    outcomes = table(tes("export", lab.path / "coordinator").stdout)
     assert list(outcomes[0])[:5] == ["cycle", "start", "status", "price", "bids"]
     prices = {row["cycle"]: row["price"] for row in outcomes}
     lab.processes["devices/house-1"].terminate()
     assert lab.processes["devices/house-1"].wait(30) == 0
-    statement = table(tes("export", lab.folder / "devices/house-1", "--verify").stdout)
+    statement = table(tes("export", lab.path / "devices/house-1", "--verify").stdout)
     assert any(row["price"] == "0.21" for row in statement)
     assert all(prices.get(row["cycle"], row["price"]) == row["price"] for row in statement)
 
@@ -88,12 +89,12 @@ def test_every_combination_gives_the_plain_answer(tmp_path, mosquitto, scheme, m
         orders = [[(0.8, 4), (0.3, 9)], [(0.5, 6)], [(0.2, 5), (0.4, 2), (0.9, 20)]]
         for name, pairs in zip(lab.devices, orders, strict=True):
             rows = [{"price": price, "quantity": quantity} for price, quantity in pairs]
-            edit_settings(lab.folder / name, bidder={"kind": "orders", "orders": rows})
+            edit_settings(lab.path / name, bidder={"kind": "orders", "orders": rows})
         lab.start(*lab.everyone)
         first, _ = lab.wait_for_cycles(2)
     assert (first.price, first.quantity) == ("0.5", "7.00")
     for name, quantity in zip(lab.devices, (4, 3, 7), strict=True):
-        statement = {int(row["cycle"]): row for row in table(tes("export", lab.folder / name).stdout)}
+        statement = {int(row["cycle"]): row for row in table(tes("export", lab.path / name).stdout)}
         assert Decimal(statement[first.cycle]["quantity_kw"]) == quantity
 
 
@@ -105,10 +106,10 @@ def test_kills_of_every_process_break_no_invariant(tmp_path):
 
 @pytest.mark.slow
 def test_a_second_process_with_one_identity_is_the_one_that_stops(lab):
-    shutil.copytree(lab.folder / "devices/house-1", lab.folder.parent / "copy")
+    shutil.copytree(lab.path / "devices/house-1", lab.path.parent / "copy")
     lab.start(*lab.everyone)
     lab.wait_for_cycles()
-    assert "house-1 is already running elsewhere" in tes("run", lab.folder.parent / "copy", status=2).stderr
+    assert "house-1 is already running elsewhere" in tes("run", lab.path.parent / "copy", status=2).stderr
     lab.wait_for_cycles(2)
     assert "second_process" in lab.log("devices/house-1")
 
@@ -137,7 +138,7 @@ def test_damaged_ledgers_are_set_aside_and_the_market_goes_on(lab):
     }
     for name, spoil in damage.items():
         lab.kill(name)
-        path = lab.folder / name / "ledger.sqlite"
+        path = lab.path / name / "ledger.sqlite"
         spoilt = spoil(path.read_bytes())
         path.write_bytes(spoilt)
         lab.start(name)
@@ -212,7 +213,7 @@ def test_a_flood_of_junk_neither_stops_a_cycle_nor_fills_the_log(lab, mosquitto)
     "fault", ["raise ValueError('4.321')", "time.sleep(999)", "return [4.321]", "raise SystemExit"]
 )
 def test_a_faulty_bidder_costs_only_its_own_bid(lab, fault):
-    folder = lab.folder / lab.devices[0]
+    folder = lab.path / lab.devices[0]
     code = "import time, tes_mqtt\nclass Mine(tes_mqtt.Bidder):\n"
     code += f"    def bid(self, request): {fault}\n    def on_no_price(self): print('released', flush=True)\n"
     (folder / "mine.py").write_text(code)

@@ -19,8 +19,9 @@ from tes_mqtt.storage.ledger_reader import LedgerReader
 from tes_mqtt.transport.mqtt import Connection
 from tes_mqtt.transport.network import Network
 from tests.brokers import Mosquitto
+from tests.labs import Lab
 from tests.model.auditor import by_the_book
-from tests.processes import Lab, edit_settings, table, tes
+from tests.processes import edit_settings, table, tes
 from tests.soak.curves import units_of
 
 _CYCLE_SECONDS = 1
@@ -64,10 +65,10 @@ def soak(folder, cycles, seed):
                 network, broker.endpoint, "auditor", ["tes/+/cycle/+/sum/#"], overhear, max_retry_seconds=0.05
             )
             for name in lab.devices:
-                (lab.folder / name / "known.py").write_text(_BIDDER)
+                (lab.path / name / "known.py").write_text(_BIDDER)
                 options = {"name": name.removeprefix("devices/")}
                 edit_settings(
-                    lab.folder / name,
+                    lab.path / name,
                     bidder={"kind": "custom", "import_path": "known:Known", "options": options},
                 )
             lab.start(*lab.everyone, environment=path)
@@ -113,10 +114,10 @@ def _audit(lab, sums):
         assert not body["ciphertexts"] or all(len(body[side]) not in range(1, _MIN_BIDDERS) for side in Side)
     prices = {str(row.cycle): row.price or "" for row in rows}
     for name in lab.devices:
-        statement = table(tes("export", lab.folder / name, "--verify").stdout)
+        statement = table(tes("export", lab.path / name, "--verify").stdout)
         assert statement and all(prices[row["cycle"]] == row["price"] for row in statement), "another price"
-    rules = Folder(lab.folder / "coordinator").manifest().rules
-    with LedgerReader(lab.folder / "coordinator/ledger.sqlite") as ledger:
+    rules = Folder(lab.path / "coordinator").manifest().rules
+    with LedgerReader(lab.path / "coordinator/ledger.sqlite") as ledger:
         details = ledger.query("SELECT detail FROM outcomes WHERE price IS NOT NULL")
     for outcome in (unpack(detail, Outcome) for (detail,) in details):
         counted = [
