@@ -1,3 +1,3 @@
-from tes_mqtt.cli.main import main
+from tes_mqtt.cli.entry import main
 
 main()

@@ -1,14 +1,12 @@
-"""The entry point. Commands import their libraries only once they run, so `--help` is quick."""
+"""The list of commands. They import their libraries only once they run, so `--help` is quick."""
 
-import os
-import sys
 from importlib import import_module
 from typing import Annotated
 
 import typer
 
+from tes_mqtt.cli.entry import main as main  # Scripts that 1.0 installed call it here.
 from tes_mqtt.cli.options import example
-from tes_mqtt.errors import UserError
 
 app = typer.Typer(
     help="A private electricity market over MQTT: encrypted bids, signed prices.",
@@ -45,21 +43,3 @@ def _options(
     ] = False,
 ) -> None:
     pass
-
-
-def main() -> None:
-    # The house model's arrays are small, and each idle BLAS thread costs a Pi memory.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    try:
-        app(prog_name="tes-mqtt")
-    except UserError as error:
-        _fail(str(error))
-    except OSError as error:
-        if error.filename is None:
-            raise
-        _fail(f"{error.filename}: {error.strerror}")
-
-
-def _fail(message: str) -> None:
-    print(f"error: {message}", file=sys.stderr)
-    sys.exit(2)

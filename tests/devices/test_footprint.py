@@ -24,7 +24,7 @@ FOR_SERVERS = {
 LISTING = """
 import atexit, sys
 atexit.register(lambda: print(*sys.modules, file=open("modules", "w"), flush=True))
-from tes_mqtt.cli.main import main
+from tes_mqtt.cli.entry import main
 main()
 """
 
