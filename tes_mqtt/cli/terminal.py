@@ -1,5 +1,6 @@
 """Logs, progress and signals. Results go to standard output; all else goes to standard error."""
 
+import io
 import json
 import logging
 import signal
@@ -48,6 +49,8 @@ class _Handler(logging.Handler):
 
 
 def start_logging(log_format: str = "text", *, timed: bool = False, results: bool = True) -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A name that the terminal cannot encode is shown escaped.
+        sys.stdout.reconfigure(errors="backslashreplace")
     logger = logging.getLogger("tes_mqtt")
     logger.handlers = [_Handler(log_format == "json", timed)]
     logger.setLevel(logging.INFO)
