@@ -1,9 +1,10 @@
 """A running device and its bidder."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
-from tes_mqtt.market.bidding import Bidder
+from tes_mqtt.market.bidding import Award, Bidder
 from tes_mqtt.market.curves import Curve
 from tes_mqtt.protocol.device.role import Device, full_blinding
 from tes_mqtt.protocol.effects import AlarmCode, BidWanted, Effect, PriceChanged, Save
@@ -28,6 +29,7 @@ class LiveDevice(Participant[Device]):
         blinding: Blinding = full_blinding,
     ) -> None:
         super().__init__(network, folder, endpoint)
+        self.on_price: Callable[[Award | None], None] = lambda _: None  # On the network's thread.
         self._bidder = bidder
         self._blinding = blinding
         self._thread: BidderThread | None = None
@@ -61,6 +63,7 @@ class LiveDevice(Participant[Device]):
             self._thread.request(effect.request)
         elif isinstance(effect, PriceChanged):
             self._thread.announce(effect.award)
+            self.on_price(effect.award)
             self._save_documents()
             self._start_preparing()
         else:

@@ -69,6 +69,7 @@ class ParticipantSettings(Versioned):
     max_kw: Kilowatts | None = None
     max_export_kw: Kilowatts | None = None
     bidder: dict[str, Any] | None = None
+    home_assistant: dict[str, Any] | None = None
     clock: Literal["auto", "synchronised", "unsynchronised"] = "auto"
     # The coordinator's.
     feeder: FeederSettings | None = None
@@ -79,7 +80,7 @@ class ParticipantSettings(Versioned):
         for key in ("side", "aggregator", "bidder"):
             if (getattr(self, key) is None) == (self.role == "device"):
                 raise ValueError(f"a device needs `{key}`, and no other role has it")
-        for key in ("max_kw", "max_export_kw"):
+        for key in ("max_kw", "max_export_kw", "home_assistant"):
             if getattr(self, key) is not None and self.role != "device":
                 raise ValueError(f"only a device has `{key}`")
         if self.feeder and self.role != "coordinator":

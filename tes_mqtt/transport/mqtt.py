@@ -71,6 +71,7 @@ class Connection:
         max_packet_bytes: int = 1 << 20,
         keepalive_seconds: int = 60,
         mqtt5: bool = True,
+        will: Publish | None = None,
     ) -> None:
         self.is_connected = False  # And subscribed.
         self.problem: str | None = None  # Why the last attempt or connection ended.
@@ -86,6 +87,7 @@ class Connection:
         self._max_packet_bytes = max_packet_bytes
         self._keepalive_seconds = keepalive_seconds
         self._mqtt5 = mqtt5
+        self._will = will
         self._client: paho.Client | None = None
         self._descriptor = -1
         self._is_writing = False
@@ -152,6 +154,8 @@ class Connection:
         client.on_socket_open = _send_at_once
         client.on_socket_register_write = _ignore  # Makes paho leave all writing to `_write`.
         client.username_pw_set(endpoint.username, endpoint.password)
+        if self._will:
+            client.will_set(self._will.topic, self._will.payload, 1, self._will.retain)
         properties = _properties(
             PacketTypes.CONNECT, MaximumPacketSize=self._max_packet_bytes, ReceiveMaximum=1000
         )
