@@ -30,9 +30,9 @@ def blocks(text, language):
 
 
 def test_the_python_examples_run():
-    # The fixture's example needs a container engine, and tests/containers runs it.
-    with_python = [path.name for path, text in PAGES.items() if blocks(text, "python")]
-    assert with_python == ["containers.md", "python-api.md"]
+    # tests/containers runs the fixture's example, and tests/simulation the tutorial.
+    with_python = {path.name for path, text in PAGES.items() if blocks(text, "python")}
+    assert with_python <= {"containers.md", "python-api.md", "tutorial.md"}
     namespace = {}
     exec("\n".join(blocks(page("python-api.md"), "python")), namespace)
     assert namespace["result"].price == 30
