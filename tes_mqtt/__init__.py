@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from tes_mqtt.errors import UserError
-from tes_mqtt.market.bidding import Award, Bidder, BidRequest
+from tes_mqtt.market.bidding import Award, Bidder, BidRequest, Outdoor
 from tes_mqtt.market.clearing import Status
 from tes_mqtt.market.curves import Side
 from tes_mqtt.market.grid import PriceGrid
@@ -22,6 +22,7 @@ __all__ = [
     "Bidder",
     "Feeder",
     "Market",
+    "Outdoor",
     "PriceGrid",
     "Result",
     "Side",

@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from datetime import datetime
 from decimal import Decimal
+from numbers import Integral
 from typing import Literal, Self
 
 from tes_mqtt.inputs.series import epoch_seconds
@@ -32,6 +33,7 @@ class Feeder:
 
     base_price: Number
     capacity: Number
+    export_capacity: Number | None = None  # The most that may flow back. None is no limit.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,16 +51,20 @@ def clear(
     supply: Mapping[str, Iterable[Number]] | None = None,
     feeder: Feeder | None = None,
     decimals: int = 2,
+    max_export: Number = 0,
 ) -> Result:
     """Clear curves in the clear: one quantity for each of `grid.prices`, for each name."""
-    supply = supply or {}
+    supply, decimals = supply or {}, _whole(decimals)
+    if to_decimal(max_export) and not feeder:
+        raise ValueError("only a feeder's customers export; in an auction, sell as a supplier")
     curves = {}
     for name, side in _sides(demand, supply, feeder).items():
-        curves[name] = Curve.from_quantities(
-            side, (demand if side is Side.DEMAND else supply)[name], decimals
-        )
-        if len(curves[name].units) != grid.points:
-            raise ValueError(f"{name} needs {grid.points} quantities, one for each price")
+        try:
+            quantities = (demand if side is Side.DEMAND else supply)[name]
+            curve = curves[name] = Curve.from_quantities(side, quantities, decimals, grid.points)
+            curve.check_within(-to_units(max_export, decimals), max(curve.units), decimals)
+        except ValueError as error:
+            raise ValueError(f"{name}: {error}") from None
     cleared = plain_clearing(grid, curves.values(), _terms(feeder, decimals))
     shares = {Side.DEMAND: cleared.demand_share, Side.SUPPLY: cleared.supply_share}
     index = cleared.index
@@ -95,11 +101,16 @@ class Market:
         scheme: Literal["block", "pointwise"] = "block",
         method: Literal["auction", "iterative"] = "auction",
         key_bits: int = 2048,
+        max_export: Number = 0,
+        proofs: bool = False,
     ) -> None:
         bidders = {**customers, **(suppliers or {})}
         sides = _sides(customers, suppliers or {}, feeder)
+        decimals, min_bidders, cycle_seconds, key_bits = map(
+            _whole, (decimals, min_bidders, cycle_seconds, key_bits)
+        )
         choices = {"signature": signature, "scheme": scheme, "method": method, "key_bits": key_bits}
-        cryptography = validate(choices, Cryptography, "Market")
+        cryptography = validate(choices | {"proofs": proofs}, Cryptography, "Market")
         self._rules = make_rules(
             cryptography,
             grid,
@@ -108,6 +119,7 @@ class Market:
             max_devices=len(bidders),
             max_units=dict.fromkeys(Side, to_units(max_quantity, decimals)),
             min_bidders=min_bidders,
+            max_export=to_units(max_export, decimals),
             cycle_ms=cycle_seconds * 1000,
         )
         self.feeder = feeder  # May be replaced between cycles.
@@ -157,4 +169,13 @@ def _sides(customers: Iterable[str], suppliers: Iterable[str], rule: Feeder | No
 def _terms(rule: Feeder | None, decimals: int) -> Terms | None:
     if rule is None:
         return None
-    return Terms(base_price=plain(to_decimal(rule.base_price)), capacity=to_units(rule.capacity, decimals))
+    return Terms(
+        base_price=plain(to_decimal(rule.base_price)),
+        capacity=to_units(rule.capacity, decimals),
+        export_capacity=None if rule.export_capacity is None else to_units(rule.export_capacity, decimals),
+    )
+
+
+def _whole(setting: int) -> int:
+    """numpy's integers become Python's."""
+    return int(setting) if isinstance(setting, Integral) else setting

@@ -22,6 +22,7 @@ class Cryptography(Settings):
     scheme: Scheme = Scheme.BLOCK
     method: Method = Method.AUCTION
     key_bits: Annotated[int, Field(ge=SECURE_BITS, le=MAX_BITS, multiple_of=2)] = SECURE_BITS
+    proofs: bool = False
 
 
 def make_grid(minimum: Decimal, maximum: Decimal, step: Decimal) -> PriceGrid:
@@ -39,10 +40,12 @@ def make_rules(
     decimals: int,
     max_devices: int,
     max_units: Mapping[Side, int],
-    min_bidders: int,
+    min_bidders: int | Mapping[Side, int],
+    max_export: int = 0,
     cycle_ms: int = 300_000,
     gate_ms: int | None = None,
 ) -> Rules:
+    """Rules hold the lower of the two sides' `min_bidders`. Give both to `make_market`, for the roster."""
     try:
         return Rules(
             price_min=plain(grid.minimum),
@@ -52,7 +55,9 @@ def make_rules(
             max_devices=max_devices,
             max_demand=max_units.get(Side.DEMAND, 0),
             max_supply=max_units.get(Side.SUPPLY, 0),
-            min_bidders=min_bidders,
+            min_bidders=min(min_bidders.values()) if isinstance(min_bidders, Mapping) else min_bidders,
+            max_export=max_export,
+            proofs=cryptography.proofs,
             rule=rule,
             scheme=cryptography.scheme,
             method=cryptography.method,
@@ -64,17 +69,20 @@ def make_rules(
         raise UserError(f"no market can be made of this: {cause}") from None
 
 
-def choose_min_bidders(wanted: int | None, customers: int, suppliers: int) -> int:
-    """Left to itself, it goes as low as a small market needs in order to clear, and warns."""
-    smallest = min((count for count in (customers, suppliers) if count), default=DEFAULT_MIN_BIDDERS)
-    chosen = wanted or min(smallest, DEFAULT_MIN_BIDDERS)
-    if chosen < DEFAULT_MIN_BIDDERS:
-        log.warning(
-            f"min_bidders is {chosen}, below the default of {DEFAULT_MIN_BIDDERS}: "
-            "a sum of so few curves tells the coordinator much about each"
-        )
-    if chosen > smallest and (customers or suppliers):
-        log.warning(
-            f"a side has {smallest} bidders, fewer than min_bidders ({chosen}), so cycles will fall back"
-        )
+def choose_min_bidders(wanted: int | None, customers: int, suppliers: int) -> dict[Side, int]:
+    """Left to itself, each side's minimum goes as low as that side needs in order to clear, and it warns."""
+    chosen = {}
+    for side, count in ((Side.DEMAND, customers), (Side.SUPPLY, suppliers)):
+        least = chosen[side] = wanted or min(count or DEFAULT_MIN_BIDDERS, DEFAULT_MIN_BIDDERS)
+        if side is Side.SUPPLY and not suppliers:  # A feeder has no such side.
+            return dict.fromkeys(Side, chosen[Side.DEMAND])
+        if least < DEFAULT_MIN_BIDDERS:
+            log.warning(
+                f"min_bidders is {least} on the {side} side, below the default of {DEFAULT_MIN_BIDDERS}: "
+                "a sum of so few curves tells the coordinator much about each"
+            )
+        if 0 < count < least:
+            log.warning(
+                f"the {side} side has {count}, fewer than min_bidders ({least}), so cycles will fall back"
+            )
     return chosen

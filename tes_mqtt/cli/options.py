@@ -30,6 +30,10 @@ Method = Annotated[
     Literal["auction", "iterative"] | None,
     typer.Option(help="Whole curves at once, or one price a round. [default: auction]"),
 ]
+Proofs = Annotated[
+    bool | None,
+    typer.Option("--proofs", help="Prove every bid, sum and price, so that no one party can forge it."),
+]
 KeyBits = Annotated[
     int | None,
     typer.Option(metavar="N", help="Paillier key length, 2048 to 8192. [default: 2048; init 3072]"),

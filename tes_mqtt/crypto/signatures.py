@@ -11,6 +11,15 @@ from tes_mqtt.crypto import paillier, paillier_signature
 
 MAX_SIGNATURE_BYTES = paillier.MAX_BITS // 4
 
+_FIELD = 2**255 - 19
+_ORDER_EIGHT_Y = 0x05FC536D880238B13933C6D305ACDFD5F098EFF289F4C345B027B2C28F95E826
+# Every spelling of the eight Ed25519 points of small order. Anyone can sign for such a key.
+_SMALL_ORDER_KEYS = frozenset(
+    (y | sign << 255).to_bytes(32, "little")
+    for y in (0, 1, _FIELD - 1, _ORDER_EIGHT_Y, _FIELD - _ORDER_EIGHT_Y, _FIELD, _FIELD + 1)
+    for sign in (0, 1)
+)
+
 
 class Algorithm(StrEnum):
     ED25519 = "ed25519"
@@ -38,6 +47,8 @@ class VerifyKey(NamedTuple):
     def verify(self, message: bytes, signature: bytes) -> bool:
         if self.algorithm is Algorithm.PAILLIER:
             return paillier_signature.verify(paillier.PublicKey.from_bytes(self.data), message, signature)
+        if self.data in _SMALL_ORDER_KEYS:
+            return False
         try:
             Ed25519PublicKey.from_public_bytes(self.data).verify(signature, message)
         except InvalidSignature:

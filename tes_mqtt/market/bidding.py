@@ -1,7 +1,7 @@
 """The interface between the market and whatever decides a device's bids."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from datetime import datetime
 from decimal import Decimal
@@ -10,7 +10,17 @@ from itertools import islice
 from tes_mqtt.market.clearing import Status
 from tes_mqtt.market.curves import Curve, Side
 from tes_mqtt.market.grid import PriceGrid
-from tes_mqtt.market.numbers import Number, plain, to_units
+from tes_mqtt.market.numbers import Number, to_units
+
+
+@dataclass(frozen=True)
+class Outdoor:
+    """The weather during a cycle."""
+
+    temperature_c: float
+    humidity: float  # From 0 to 1.
+    dni_w_m2: float  # Direct normal irradiance.
+    dhi_w_m2: float  # Diffuse horizontal irradiance.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,6 +34,8 @@ class BidRequest:
     grid: PriceGrid
     max_quantity: Decimal
     decimals: int  # Further digits of a quantity are cut.
+    min_quantity: Decimal = Decimal(0)  # Below zero where this customer may export.
+    outdoor: Outdoor | None = None  # Where the market knows it.
 
     @property
     def prices(self) -> tuple[Decimal, ...]:
@@ -40,7 +52,7 @@ class Award:
     status: Status
     price: Decimal
     counted: bool  # Whether this device's bid was in the sum.
-    quantity: Decimal = field(repr=False)  # Zero when it was not.
+    quantity: Decimal = field(repr=False)  # Zero when it was not, and negative for an export.
 
 
 class Bidder(ABC):
@@ -75,14 +87,13 @@ def ask(bidder: Bidder, request: BidRequest) -> Curve | None:
     answer = bidder.bid(request)
     if answer is None:
         return None
-    points = request.grid.points
-    quantities = list(islice(answer, points + 1)) if isinstance(answer, Iterable) else []
-    if len(quantities) != points:
-        raise InvalidBid(f"`bid` must return {points} quantities, one for each of `request.prices`")
+    decimals = request.decimals
+    if isinstance(answer, Iterator):  # The bidder's code runs here, and its errors must stay its own.
+        answer = list(islice(answer, request.grid.points + 1))
     try:
-        curve = Curve.from_quantities(request.side, quantities, request.decimals)
+        curve = Curve.from_quantities(request.side, answer, decimals, request.grid.points)
+        least, most = (to_units(each, decimals) for each in (request.min_quantity, request.max_quantity))
+        curve.check_within(least, most, decimals)
     except ValueError as error:
         raise InvalidBid(str(error)) from None
-    if max(curve.units) > to_units(request.max_quantity, request.decimals):
-        raise InvalidBid(f"a quantity is above this market's limit of {plain(request.max_quantity)}")
     return curve

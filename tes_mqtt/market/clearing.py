@@ -59,7 +59,7 @@ def allocation(curve: Curve, index: int, share: Fraction) -> Fraction:
 
 
 def max_rounds(points: int) -> int:
-    """ceil(log2(points)) + 2: no search below asks more questions."""
+    """ceil(log2(points)) + 2: no search below asks about more prices."""
     return (points - 1).bit_length() + 2
 
 
@@ -75,20 +75,43 @@ def auction(points: int) -> Search:
     return Clearing(Status.CLEARED, index, quantity, _share(demand, quantity), _share(supply, quantity))
 
 
-def feeder(points: int, base_index: int, capacity: int) -> Search:
-    """The lowest price from the base price up at which demand fits the capacity."""
+class FeederLimits(NamedTuple):
+    """The feeder rule's inputs, as a grid index and units of net demand."""
 
-    def fits(sums: Margins) -> bool:
-        return sums[Side.DEMAND].at_price <= capacity
+    base_index: int
+    most: int  # The capacity less the reserves, which can be below zero.
+    least: int | None = None  # Minus the export capacity.
 
-    index, sums = base_index, (yield base_index)
-    if not fits(sums) and base_index < points - 1:
-        index, sums = yield from _lowest(base_index + 1, points - 1, fits)
-    if not fits(sums):
-        status = Status.INFEASIBLE
+
+def feeder(points: int, limits: FeederLimits) -> Search:
+    """The price nearest to the base price at which net demand keeps both limits.
+
+    Where no price keeps both, the limit on imports comes first.
+    """
+    base, most, least = limits
+
+    def imports_fit(sums: Margins) -> bool:
+        return sums[Side.DEMAND].at_price <= most
+
+    def exports_fit(sums: Margins) -> bool:
+        return least is None or sums[Side.DEMAND].at_price >= least
+
+    index, sums = base, (yield base)
+    if not imports_fit(sums) and base < points - 1:
+        index, sums = yield from _lowest(base + 1, points - 1, imports_fit)
+    elif imports_fit(sums) and not exports_fit(sums):
+        index, sums = yield from _lowest(0, base, lambda sums: imports_fit(sums) and not exports_fit(sums))
+        if index > 0 and imports_fit(below := (yield index - 1)):  # The bisection has asked this already.
+            index, sums = index - 1, below
+    if imports_fit(sums) and exports_fit(sums):
+        status = Status.CLEARED if index == base else Status.CONGESTED
     else:
-        status = Status.CLEARED if index == base_index else Status.CONGESTED
+        status = Status.INFEASIBLE
     return Clearing(status, index, sums[Side.DEMAND].at_price)
+
+
+def search_for(points: int, limits: FeederLimits | None) -> Search:
+    return feeder(points, limits) if limits else auction(points)
 
 
 def advance(search: Search, answers: Callable[[int], Margins | None]) -> Clearing | int:

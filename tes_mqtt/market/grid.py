@@ -57,6 +57,14 @@ class PriceGrid:
     def clip(self, index: int) -> int:
         return min(max(index, 0), self.points - 1)
 
+    def outside(self, price: Decimal) -> str | None:
+        """For a price beyond either end, the rest of a sentence that says what stands in for it."""
+        if self.minimum <= price <= self.maximum:
+            return None
+        low, high = plain(self.minimum), plain(self.maximum)
+        nearest = low if price < self.minimum else high
+        return f"{plain(price)} is outside the price grid, {low} to {high}, so {nearest} stands in for it"
+
     def _position(self, price: Decimal) -> Fraction:
         return (Fraction(price) - Fraction(self.minimum)) / Fraction(self.step)
 

@@ -3,6 +3,7 @@
 from decimal import Context, Decimal, InvalidOperation
 from fractions import Fraction
 from math import ceil, floor
+from numbers import Rational, Real
 
 Number = Decimal | int | float | str
 
@@ -11,9 +12,12 @@ MAX_MAGNITUDE = Decimal(10) ** 15
 # Wide enough that no value within the two limits above is ever rounded.
 EXACT = Context(prec=80)
 
+_DOUBLE_DIGITS, _SINGLE_DIGITS = 15, 6
+_RUN = 3
+
 
 def to_decimal(value: Number) -> Decimal:
-    """Read a float as it prints, so that 1.001 is not 1.000999..."""
+    """A float is read as it prints and without its noise, so that 0.1 + 0.7 is 0.8."""
     try:
         number = Decimal(str(value))
     except InvalidOperation:
@@ -22,6 +26,25 @@ def to_decimal(value: Number) -> Decimal:
         raise ValueError("not a finite number")
     if number.copy_abs() >= MAX_MAGNITUDE:
         raise ValueError("numbers must be smaller than 10^15")
+    if isinstance(value, Real) and not isinstance(value, Rational):
+        return without_noise(number, _SINGLE_DIGITS if getattr(value, "itemsize", 8) < 8 else _DOUBLE_DIGITS)
+    return number
+
+
+def without_noise(number: Decimal, digits: int = _DOUBLE_DIGITS) -> Decimal:
+    """What a float meant: it prints 0.3 as 0.30000000000000004, and a difference of 0 as -3e-17.
+
+    Noise is what follows a run of zeros or nines at the end of the float's precision, or of ours.
+    """
+    if not number.is_finite() or number.copy_abs() >= MAX_MAGNITUDE:
+        return number
+    to_precision = number.normalize(Context(prec=digits))
+    to_decimals = number.quantize(Decimal(1).scaleb(-MAX_DECIMALS), context=EXACT).normalize(EXACT)
+    if decimals_needed(number) > MAX_DECIMALS and decimals_needed(to_decimals) <= MAX_DECIMALS - _RUN:
+        return Decimal(plain(to_decimals)) if to_decimals else Decimal(0)
+    ends_in_noise = len(to_precision.as_tuple().digits) <= digits - _RUN
+    if to_precision != number and (ends_in_noise or decimals_needed(number) > MAX_DECIMALS):
+        return Decimal(plain(to_precision))
     return number
 
 

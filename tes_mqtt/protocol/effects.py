@@ -56,20 +56,31 @@ class Refused:
 
 
 class AlarmCode(StrEnum):
+    BAD_CLAIM = "bad_claim"
+    BAD_SUM = "bad_sum"
+    BASE_PRICE_OFF_GRID = "base_price_off_grid"
     BIDDER_FAILED = "bidder_failed"
+    CERTIFICATE_EXPIRING = "certificate_expiring"
     CLOCK_STEP = "clock_step"
+    DAMAGED_FILE = "damaged_file"
     DAMAGED_LEDGER = "damaged_ledger"
     DISK_FAILED = "disk_failed"
+    DISK_LOW = "disk_low"
     FILE_REFUSED = "file_refused"
     IMPOSSIBLE_SUM = "impossible_sum"
+    INVALID_BID = "invalid_bid"
     MISSED_CYCLES = "missed_cycles"
     MISSING_KEY = "missing_key"
     NO_PRICE = "no_price"
+    NO_READING = "no_reading"
     NO_SUM = "no_sum"
     PUBLISH_DENIED = "publish_denied"
+    RETIRED_KEY = "retired_key"
     ROSTER_MISMATCH = "roster_mismatch"
     SECOND_PROCESS = "second_process"
+    STALE_METER = "stale_meter"
     STALE_TERMS = "stale_terms"
+    TOO_FEW_BIDDERS = "too_few_bidders"
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """What devices and aggregators share: following the coordinator's manifests and cycles."""
 
 from abc import abstractmethod
+from collections import deque
 from typing import NamedTuple
 
 from tes_mqtt.protocol.documents.manifest import Manifest
@@ -13,6 +14,8 @@ from tes_mqtt.protocol.wire.bodies import Open
 from tes_mqtt.protocol.wire.envelope import Envelope, fingerprint
 from tes_mqtt.protocol.wire.refusals import Reason, Rejected
 from tes_mqtt.protocol.wire.stamp import COORDINATOR, EVERYONE, NONCE_BYTES, Kind, Stamp, topic
+
+_MAX_AHEAD_OF_MANIFEST = 64
 
 
 class Verified(NamedTuple):
@@ -28,8 +31,10 @@ class Follower(Role):
         self.name = name
         self.manifest = manifest
         self.position = position if position and position.manifest == manifest.version else None
+        self._highest = position  # Under whichever manifest.
         self._upcoming: Manifest | None = None
-        self._ahead_of_manifest: dict[Kind, Message] = {}
+        # They cannot be verified yet, so a newcomer must not simply take the place of the one before.
+        self._ahead_of_manifest: deque[Message] = deque(maxlen=_MAX_AHEAD_OF_MANIFEST)
         self._time = FollowedTime()
         self._history = History()
         self._opens_seen: set[bytes] = set()
@@ -75,8 +80,9 @@ class Follower(Role):
         kind = expected_kind(message, (Kind.MANIFEST, Kind.OPEN))
         if kind is Kind.MANIFEST:
             self.offer_manifest(message.payload)
-            waiting, self._ahead_of_manifest = self._ahead_of_manifest, {}
-            return [effect for held in waiting.values() for effect in self._judge(held, now)]
+            waiting = list(self._ahead_of_manifest)
+            self._ahead_of_manifest.clear()
+            return [effect for held in waiting for effect in self._judge(held, now)]
         return self._accept_open(message, now)
 
     def _accept_open(self, message: Message, now: Now) -> list[Effect]:
@@ -115,46 +121,50 @@ class Follower(Role):
     def _verify(self, envelope: Envelope, message: Message) -> Verified:
         stamp = envelope.stamp
         if (manifest := self._manifest_of(stamp)) is None:
-            self._ahead_of_manifest[stamp.kind] = message
+            if message not in self._ahead_of_manifest:
+                self._ahead_of_manifest.append(message)
             raise Rejected(Reason.REORDERED, f"made under manifest {stamp.manifest}, which has not arrived")
-        # A newer manifest resets the highest cycle.
-        position = self.position if manifest is self.manifest else None
+        position = (
+            self._highest if self._highest and self._highest.manifest >= manifest.clock_rollback else None
+        )
         if position and stamp.cycle < position.cycle:
             raise self._history.stale(_source(stamp), stamp)
         envelope.verify(manifest.body.coordinator.signing.key, broadcast=stamp.recipient == EVERYONE)
         if len(stamp.nonce) != NONCE_BYTES:
             raise Rejected(Reason.MALFORMED, "no nonce")
-        if position and stamp.cycle == position.cycle and stamp.nonce != position.nonce:
-            raise Rejected(Reason.DUPLICATE, f"cycle {stamp.cycle} was opened with another nonce")
+        if position and stamp.cycle == position.cycle and not self._is_of_this_cycle(stamp):
+            raise Rejected(Reason.DUPLICATE, f"cycle {stamp.cycle} was opened with another nonce or manifest")
         return Verified(envelope, manifest, position is None or stamp.cycle > position.cycle)
 
     def _check_fresh(self, verified: Verified, sent: int, expires: int, now: Now) -> None:
         stamp = verified.envelope.stamp
-        # Under a new manifest the coordinator may have put its clock back.
-        time = self._time if verified.manifest is self.manifest else FollowedTime()
+        time = self._time_under(verified.manifest)
         # A late message still tells the time: that is how a clock that moved back is noticed.
         time.observe(stamp.cycle, sent, now, verified.manifest.rules.cycle_ms)
         if max(time.read(now), self._trusted_utc(now)) >= expires:
             raise Rejected(Reason.LATE, f"the {stamp.kind} of cycle {stamp.cycle} has expired")
         self._time = time
 
+    def _time_under(self, manifest: Manifest) -> FollowedTime:
+        return FollowedTime() if manifest.clock_rollback > self.manifest.version else self._time
+
+    def _adopt(self, manifest: Manifest) -> Effect:
+        self.manifest, self._upcoming, self.position = manifest, None, None
+        return Save((manifest.document(),))
+
     def _follow(self, verified: Verified) -> list[Effect]:
         stamp, manifest = verified.envelope.stamp, verified.manifest
-        effects: list[Effect] = []
-        if manifest is not self.manifest:
-            self.manifest, self._upcoming = manifest, None
-            effects.append(Save((manifest.document(),)))
+        effects = [] if manifest is self.manifest else [self._adopt(manifest)]
         self._history.add(_source(stamp), stamp.cycle)
         if verified.is_new_cycle:
             self.position = Position(manifest=stamp.manifest, cycle=stamp.cycle, nonce=stamp.nonce)
-            self._opens_seen = set()
+            self._highest, self._opens_seen = self.position, set()
             effects += self._cycle_began()
         return effects
 
     def _stamp(self, kind: Kind, recipient: str, part: int) -> Stamp:
-        at = self.position
-        assert at is not None
-        return Stamp(self.manifest.market, at.manifest, kind, self.name, recipient, at.cycle, at.nonce, part)
+        assert self.position
+        return self.manifest.stamp(kind, self.name, recipient, self.position, part)
 
     def _was_accepted(self, stamp: Stamp, recipient: str) -> bool:
         return stamp.recipient == recipient and self._history.may_have_seen(_source(stamp), stamp.cycle)

@@ -15,7 +15,7 @@ from tes_mqtt.protocol.screening import screen
 from tes_mqtt.protocol.wire.bodies import Presence
 from tes_mqtt.protocol.wire.envelope import sign
 from tes_mqtt.protocol.wire.refusals import Reason, Rejected
-from tes_mqtt.protocol.wire.stamp import NONCE_BYTES, Kind, Stamp
+from tes_mqtt.protocol.wire.stamp import COORDINATOR, NONCE_BYTES, Kind, Stamp
 
 _EXPIRY_SECONDS = 3600
 
@@ -27,7 +27,7 @@ class IdentityInUse(Exception):
 class PresenceCheck:
     def __init__(self, name: str, keys: Sequence[SigningKey], manifest: Manifest, now: Now) -> None:
         self.keys = keys
-        self._manifest = manifest
+        self.manifest = manifest  # The one in force.
         # Not tied to the manifest in force: the two processes may hold different ones.
         self._stamp = Stamp(
             manifest.market, 0, Kind.PRESENCE, name, name, nonce=secrets.token_bytes(NONCE_BYTES)
@@ -44,8 +44,8 @@ class PresenceCheck:
 
     def receive(self, message: Message, now: Now) -> list[Effect]:
         """Raises `Rejected` or `IdentityInUse`."""
-        envelope = screen(message, Kind.PRESENCE, self._manifest, self._stamp.sender, lambda _: False)
-        if not any(envelope.is_signed_by(key.public) for key in self.keys):
+        envelope = screen(message, Kind.PRESENCE, self.manifest, self._stamp.sender, lambda _: False)
+        if not any(envelope.is_signed_by(key.public) for key in self._unretired_keys()):
             if message.retained:
                 return []  # Left under keys that have since been replaced.
             raise Rejected(Reason.FORGED, "not signed by this participant")
@@ -63,3 +63,10 @@ class PresenceCheck:
             )
             return [self.announce(now), alarm]
         return []
+
+    def _unretired_keys(self) -> Sequence[SigningKey]:
+        """Whoever stole a key that was since replaced must not be able to stop this process."""
+        name, publics = self._stamp.sender, [key.public for key in self.keys]
+        is_server = name == COORDINATOR or name in self.manifest.body.aggregators
+        in_force = self.manifest.signing_key(name) if is_server else None
+        return self.keys[publics.index(in_force) :] if in_force and in_force in publics else self.keys[-1:]

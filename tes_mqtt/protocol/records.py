@@ -5,7 +5,8 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from tes_mqtt.protocol.wire.bodies import Fallback, FallbackName, Open, Price, RefusalCounts, SideName
-from tes_mqtt.protocol.wire.encoding import DecimalText, Id, Model, Natural
+from tes_mqtt.protocol.wire.bodies import Terms as Terms
+from tes_mqtt.protocol.wire.encoding import DecimalText, Id, Integer, Model, Natural, added
 
 
 class Document(Model):
@@ -30,7 +31,7 @@ class DeviceState(Model):
     price: bytes | None = None  # The fingerprint of the one that it took.
     quantity: Annotated[DecimalText | None, Field(repr=False)] = None  # What that price awarded.
     # Kept only when small, so that a restart can resend the bid and still work out its award.
-    curve: Annotated[list[Natural] | None, Field(repr=False)] = None
+    curve: Annotated[list[Integer] | None, Field(repr=False)] = None
     bid: bytes | None = None
 
 
@@ -65,14 +66,6 @@ class SumReleased(Model):
     refusals: RefusalCounts
 
 
-class Terms(Model):
-    """The feeder rule's inputs for one cycle. Quantities are in units."""
-
-    base_price: DecimalText
-    capacity: Natural
-    reserve: Natural = 0  # Taken off the capacity for each customer that did not bid.
-
-
 class Outcome(Model):
     """How one cycle ended."""
 
@@ -80,14 +73,24 @@ class Outcome(Model):
     cycle: Natural
     decision: Price
     decimals: Natural
-    quantity: Natural
+    quantity: Integer
     terms: Terms | None
     bids: dict[SideName, Natural]
     enrolled: Natural
     silent: list[Id]  # The first hundred.
-    curves: dict[SideName, list[Natural | None]]  # Sums. None where an iterative cycle never asked.
+    curves: dict[SideName, list[Integer | None]]  # Sums. None where an iterative cycle never asked.
     refusals: RefusalCounts  # The aggregators' signed counts.
     rounds: Natural
+    invalid: list[Id] = added([])  # The first hundred of those whose proof failed.
+
+
+class Evidence(Model):
+    """All that anyone needs, beside the manifest and the roster, to check one cycle's price again."""
+
+    manifest: Natural
+    roster: Natural
+    cycle: Natural
+    data: bytes
 
 
 class Missed(Model):
@@ -108,4 +111,4 @@ class CoordinatorState(Model):
 
 
 State = DeviceState | AggregatorState | CoordinatorState
-Record = State | Document | Receipt | SumReleased | Outcome | Missed
+Record = State | Document | Receipt | SumReleased | Outcome | Evidence | Missed

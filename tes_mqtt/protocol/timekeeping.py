@@ -54,7 +54,7 @@ class KeptTime:
         return now.monotonic + self._offset, alarms
 
     def go_back(self, now: Now) -> bool:
-        """Adopt a wall clock that has stayed behind. Safe only together with a new manifest."""
+        """Adopt a wall clock that has stayed behind. Only under a manifest marked as a rollback."""
         if self._step is None or not self._has_held(now) or now.utc < EARLIEST_PLAUSIBLE_MS:
             return False
         self._offset, self._step = now.utc - now.monotonic, None

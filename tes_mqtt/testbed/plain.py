@@ -2,10 +2,9 @@
 
 from collections.abc import Collection
 
-from tes_mqtt.market.clearing import Clearing, settle
+from tes_mqtt.market.clearing import Clearing, search_for, settle
 from tes_mqtt.market.curves import Curve, Side, total
 from tes_mqtt.market.grid import PriceGrid
-from tes_mqtt.protocol.coordinator.decision import search_for
 from tes_mqtt.protocol.records import Terms
 
 
@@ -13,4 +12,4 @@ def plain_clearing(
     grid: PriceGrid, curves: Collection[Curve], terms: Terms | None, silent: int = 0
 ) -> Clearing:
     demand, supply = (total(curves, side, grid.points) for side in (Side.DEMAND, Side.SUPPLY))
-    return settle(search_for(grid, terms, silent), demand, supply)
+    return settle(search_for(grid.points, terms.limits(grid, silent) if terms else None), demand, supply)

@@ -163,7 +163,7 @@ def test_a_bad_message_is_refused_and_the_true_one_still_taken(vector):
     [refusal] = role.receive(Message(vector["topic"], data(vector)), now(market))
     assert isinstance(refusal, Refused)
     assert refusal.reason == vector["reason"]
-    assert ("upgrade" in refusal.detail) == (vector["fault"] == "protocol version 2")
+    assert ("protocol version 2" in refusal.detail) == (vector["fault"] == "protocol version 2")
     if name == "aggregator":
         [(_, released)] = deliver(role, market, "bid", part=0)
         counts = {"refusals": {vector["reason"]: 1}}

@@ -8,7 +8,17 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tes_mqtt.market.clearing import Status, advance, allocation, auction, feeder, margin, max_rounds, settle
+from tes_mqtt.market.clearing import (
+    FeederLimits,
+    Status,
+    advance,
+    allocation,
+    auction,
+    feeder,
+    margin,
+    max_rounds,
+    settle,
+)
 from tes_mqtt.market.curves import Curve, Order, Side, total
 from tes_mqtt.market.grid import PriceGrid
 from tes_mqtt.market.numbers import from_units, to_units
@@ -46,9 +56,9 @@ def test_the_auction_balances_exactly_and_respects_every_limit(book):
 @given(books(), st.integers(0, 39), st.integers(0, 24))
 def test_the_feeder_takes_the_lowest_price_that_fits(book, base, capacity):
     points, _, demand, supply = book
-    result = settle(feeder(points, min(base, points - 1), capacity), demand, supply)
+    result = settle(feeder(points, FeederLimits(min(base, points - 1), capacity)), demand, supply)
     rules = SimpleNamespace(points=points, price_min=0, price_step=1)
-    terms = SimpleNamespace(base_price=base, capacity=capacity, reserve=0)
+    terms = SimpleNamespace(base_price=base, capacity=capacity, reserve=0, export_capacity=None)
     assert (result.status, result.index, result.quantity) == by_the_book(
         rules, demand.units, supply.units, terms
     )
@@ -60,7 +70,7 @@ def test_no_search_asks_more_than_the_round_limit(points):
     for edge in range(points + 1):
         demand = Curve(Side.DEMAND, (2,) * edge + (0,) * (points - edge))
         supply = Curve(Side.SUPPLY, (1,) * points)
-        for search in (auction(points), feeder(points, 0, 1)):
+        for search in (auction(points), feeder(points, FeederLimits(0, 1))):
             asked = []
 
             def answer(index, asked=asked, curves=(demand, supply)):

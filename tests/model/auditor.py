@@ -2,7 +2,7 @@
 
 from decimal import Decimal
 from fractions import Fraction
-from math import ceil
+from math import ceil, inf
 
 from tes_mqtt.market.curves import Side
 from tes_mqtt.protocol.records import CoordinatorState, Missed, Outcome
@@ -19,11 +19,18 @@ def by_the_book(rules, demand, supply, terms=None, silent=0):
         quantity = min(demand[index], supply[index])
         return ("cleared", index, quantity) if quantity else ("no_trade", None, 0)
     steps = ceil((Fraction(terms.base_price) - Fraction(rules.price_min)) / Fraction(rules.price_step))
-    base, capacity = min(max(steps, 0), points[-1]), max(terms.capacity - silent * terms.reserve, 0)
-    index = next((at for at in points[base:] if demand[at] <= capacity), None)
-    if index is None:
-        return "infeasible", points[-1], demand[-1]
-    return "cleared" if index == base else "congested", index, demand[index]
+    base, capacity = min(max(steps, 0), points[-1]), terms.capacity - silent * terms.reserve
+    floor = -inf if terms.export_capacity is None else -terms.export_capacity
+    index = next((at for at in reversed(points[: base + 1]) if demand[at] >= floor), 0)
+    index = next((at for at in points[index:] if demand[at] <= capacity), points[-1])
+    status = (
+        "infeasible"
+        if not floor <= demand[index] <= capacity
+        else "cleared"
+        if index == base
+        else "congested"
+    )
+    return status, index, demand[index]
 
 
 class Auditor:

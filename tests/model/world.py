@@ -144,7 +144,7 @@ class World:
                 name, new_market.aggregators[name], manifest, roster, node.state, node.spent_through >= 0
             )
         else:
-            side, aggregator, _ = new_market.roster.members[name]
+            side, aggregator, *_ = new_market.roster.members[name]
             node.role = Device(name, side, aggregator, new_market.devices[name], manifest, node.state)
         node.filters = node.role.subscriptions()
         self.connect(name)

@@ -16,10 +16,10 @@ def alarms(world):
     return [code for name, code in world.alarms if name == "coordinator"]
 
 
-def reissued(world, version=2, **changes):
+def reissued(world, version=2, clock_rollback=0, **changes):
     new_market = world.new_market
     body = new_market.manifest.body.model_copy(update=changes)
-    return Manifest.issue(new_market.registrar, "test", version, body).data
+    return Manifest.issue(new_market.registrar, "test", version, body, clock_rollback).data
 
 
 def everyone_cleared(world):
@@ -118,7 +118,7 @@ def test_a_clock_step_that_is_put_right_shifts_no_cycle(world, step):
     assert alarms(world) == ["clock_step"]
 
 
-def test_a_step_forward_is_adopted_once_it_has_held_and_a_new_manifest_undoes_it():
+def test_a_step_forward_is_adopted_once_it_has_held_and_a_marked_manifest_undoes_it():
     world = World(hold_ms=3 * CYCLE)
     world.run(0)
     world.nodes["coordinator"].clock_error = YEAR
@@ -129,6 +129,9 @@ def test_a_step_forward_is_adopted_once_it_has_held_and_a_new_manifest_undoes_it
     assert world.auditor.last_outcome.cycle == world.cycle + YEAR // CYCLE  # Devices never go back.
     assert everyone_cleared(world)
     world.role("coordinator").offer_manifest(reissued(world))
+    next_cycle(world)
+    assert world.auditor.last_outcome.cycle == world.cycle + YEAR // CYCLE  # Nor for any new manifest.
+    world.role("coordinator").offer_manifest(reissued(world, 3, clock_rollback=3))
     next_cycle(world)
     assert world.auditor.last_outcome.cycle == world.cycle
     assert everyone_cleared(world)

@@ -70,6 +70,7 @@ class LabPlan(Cryptography, BrokerFlags):
     max_devices: Annotated[int, Field(ge=1, le=MAX_DEVICES)] | None = None
     min_bidders: Annotated[int, Field(ge=1, le=MAX_DEVICES)] | None = None
     max_demand_kw: Kilowatts = Decimal(15)
+    max_export_kw: Kilowatts = Decimal(0)
     max_supply_kw: Kilowatts = Decimal(50)
     price_min: PricePerKwh = Decimal(0)
     price_max: PricePerKwh = Decimal(1)
@@ -79,7 +80,8 @@ class LabPlan(Cryptography, BrokerFlags):
 def create_lab(folder: Path, plan: LabPlan, progress: Progress = lambda names, *_: names) -> Manifest:
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise UserError(f"{folder} already exists and is not an empty folder; init never overwrites keys")
-    leaves, brokers, rules = _leaves(plan), plan_brokers(plan), _rules(plan)
+    min_bidders = choose_min_bidders(plan.min_bidders, plan.devices, plan.suppliers)
+    leaves, brokers, rules = _leaves(plan), plan_brokers(plan), _rules(plan, min_bidders)
     counts = {Side.DEMAND: plan.devices, Side.SUPPLY: plan.suppliers}
     local = brokers.brokers[0].endpoint.is_loopback
     for warning in timing_warnings(
@@ -99,6 +101,7 @@ def create_lab(folder: Path, plan: LabPlan, progress: Progress = lambda names, *
             plan.key_bits,
             leaves=leaves,
             track=lambda names: progress(names, "Making keys", len(sides)),
+            min_bidders=min_bidders,
         )
         _write_folders(folder, plan, brokers, new_market, progress)
     except BaseException:
@@ -134,7 +137,7 @@ def _leaves(plan: LabPlan) -> int:
     return plan.aggregators if plan.aggregators and plan.aggregators > 1 else bridged
 
 
-def _rules(plan: LabPlan) -> Rules:
+def _rules(plan: LabPlan, min_bidders: dict[Side, int]) -> Rules:
     enrolled = plan.devices + plan.suppliers
     if enrolled > (plan.max_devices or MAX_DEVICES):
         raise UserError(
@@ -150,7 +153,8 @@ def _rules(plan: LabPlan) -> Rules:
             Side.DEMAND: to_units(plan.max_demand_kw, _DECIMALS),
             Side.SUPPLY: to_units(plan.max_supply_kw, _DECIMALS),
         },
-        min_bidders=choose_min_bidders(plan.min_bidders, plan.devices, plan.suppliers),
+        min_bidders=min_bidders,
+        max_export=to_units(plan.max_export_kw, _DECIMALS),
         cycle_ms=to_units(plan.cycle_seconds, 3),
         gate_ms=None if plan.gate_seconds is None else to_units(plan.gate_seconds, 3),
     )

@@ -72,6 +72,9 @@ def init(
     max_devices: Annotated[int | None, _number("Room for later enrolment. [default: at least 1000]")] = None,
     min_bidders: Annotated[int | None, _number("Fewest bids in a side's sum. [default: 5]")] = None,
     max_demand_kw: Annotated[str | None, _number("The most that one customer may bid. [default: 15]")] = None,
+    max_export_kw: Annotated[
+        str | None, _number("The most that one of a feeder's customers may sell back. [default: 0]")
+    ] = None,
     max_supply_kw: Annotated[
         str | None, _number("The most that one supplier may offer. [default: 50]")
     ] = None,

@@ -2,17 +2,15 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from functools import cached_property
 from typing import ClassVar
 
 from tes_mqtt.crypto.sealing import SealingKey
 from tes_mqtt.crypto.signatures import VerifyKey
-from tes_mqtt.market.curves import Side
 from tes_mqtt.protocol.aggregator.tally import Contribution, Tally, read_product
 from tes_mqtt.protocol.documents.manifest import Manifest
 from tes_mqtt.protocol.documents.roster import Roster
 from tes_mqtt.protocol.documents.rules import Method
-from tes_mqtt.protocol.wire.bodies import Bid, Fallback, Open, Sum
+from tes_mqtt.protocol.wire.bodies import MIXED_ROSTERS, Bid, Fallback, Open, Sum
 from tes_mqtt.protocol.wire.envelope import Envelope
 from tes_mqtt.protocol.wire.refusals import Reason, Rejected
 from tes_mqtt.protocol.wire.stamp import Kind, Stamp
@@ -39,6 +37,7 @@ class Collection(ABC):
         self.roster = roster
         self._key = key
         self._sender_withheld = False
+        self.rosters_used: dict[str, int] = {}  # By leaf.
 
     @staticmethod
     @abstractmethod
@@ -61,6 +60,12 @@ class Collection(ABC):
     def is_complete(self) -> bool:
         return len(self.tally.senders) == len(self.expected)
 
+    @property
+    def roster_version(self) -> int:
+        """That of the roster under which the members were taken."""
+        first, *others = {*self.rosters_used.values()} or {self.roster.version}
+        return MIXED_ROSTERS if others else first
+
     def awaits(self, stamp: Stamp) -> bool:
         return stamp.part in self.tally.parts and stamp.sender in self.expected
 
@@ -68,8 +73,12 @@ class Collection(ABC):
         # Two rounds' sums over different members would differ by those members' curves.
         if self.number > 0 and (not self.is_complete or self._sender_withheld):
             return Fallback.DROPOUT
-        least = self.manifest.rules.min_bidders
-        if is_root and any(0 < len(self.tally.members[side]) < least for side in Side):
+        # A leaf may list devices that the root does not know yet, but they do not fill a cohort.
+        known = {
+            side: sum(map(self.roster.members.__contains__, names))
+            for side, names in self.tally.members.items()
+        }
+        if is_root and self.roster.has_too_few(known):
             return Fallback.TOO_FEW_BIDDERS
         return None
 
@@ -133,18 +142,12 @@ class PartialCollection(Collection):
             for name in names:
                 # Rosters reach the servers one by one, so a leaf may know a device that the root does not.
                 member = self.roster.members.get(name)
-                is_enrolled = member is not None and (member.side, member.aggregator) == (side, stamp.sender)
-                if self._leaf_of.get(name, stamp.sender) != stamp.sender or (
-                    body.roster == self.roster.version and not is_enrolled
-                ):
+                place = (member.side, member.aggregator) if member else None
+                if place != (side, stamp.sender) and (member or body.roster == self.roster.version):
                     raise Rejected(Reason.MALFORMED, f"{name} is not one of the devices of {stamp.sender}")
         if body.withheld and self.number == 0:
             raise Rejected(Reason.MALFORMED, "a leaf withholds nothing in the first round")
         self.tally.add(stamp.sender, stamp.part, contribution)
-        self._leaf_of.update(dict.fromkeys(body.demand + body.supply, stamp.sender))
+        self.rosters_used[stamp.sender] = body.roster
         self._sender_withheld |= body.withheld is not None
         self.refusals.update(body.refusals)
-
-    @cached_property
-    def _leaf_of(self) -> dict[str, str]:
-        return {}

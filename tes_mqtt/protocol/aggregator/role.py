@@ -256,7 +256,15 @@ class Aggregator(Follower):
         if collection.number == 0 and self.manifest.rules.rounds > 1:
             self._cohort = sorted(tally.senders)
         state = AggregatorState(position=self.position, cohort=self._cohort, releases=self._releases)
-        return [Save((state, summary)), *self._publish(self._releases[-1])]
+        alarms = [
+            Alarm(
+                AlarmCode.ROSTER_MISMATCH,
+                f"{leaf} uses roster {used} and {self.name} {collection.roster.version}",
+            )
+            for leaf, used in collection.rosters_used.items()
+            if used != collection.roster.version and collection.number == 0
+        ]
+        return [Save((state, summary)), *self._publish(self._releases[-1]), *alarms]
 
     def _publish(self, release: Release) -> list[Effect]:
         parts = zip(self.manifest.rules.parts(release.round), release.messages, strict=True)

@@ -16,6 +16,9 @@ def write_sums(
     key: SigningKey, stamp: Stamp, collection: Collection, summary: SumReleased
 ) -> Iterator[bytes]:
     tally, manifest = collection.tally, collection.manifest
+    # Two leaves can name one device that the root does not know. Refusing the second would reward a liar.
+    demand = set(tally.members[Side.DEMAND])
+    supply = set(tally.members[Side.SUPPLY]) - demand
     for part in tally.parts:
         stamp = stamp._replace(part=part)
         products = [] if summary.withheld else [value for side in Side for value in tally.product(part, side)]
@@ -24,9 +27,9 @@ def write_sums(
             data = seal(manifest.body.aggregators[stamp.recipient].sealing, data, stamp.sealing_context())
         body = Sum(
             index=collection.opening.index,
-            roster=collection.roster.version,
-            demand=sorted(tally.members[Side.DEMAND]),
-            supply=sorted(tally.members[Side.SUPPLY]),
+            roster=collection.roster_version,
+            demand=sorted(demand),
+            supply=sorted(supply),
             ciphertexts=data,
             withheld=summary.withheld,
             refusals=summary.refusals if part == tally.parts[0] else {},

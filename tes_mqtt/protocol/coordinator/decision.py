@@ -1,14 +1,12 @@
 """One cycle at the coordinator: from the aggregator's sums to a result."""
 
 from collections import Counter
-from decimal import Decimal
 from itertools import pairwise
 
 from tes_mqtt.crypto.paillier import PrivateKey
 from tes_mqtt.market import clearing
 from tes_mqtt.market.clearing import Clearing, Margin, Margins, Search, inside_index
 from tes_mqtt.market.curves import Side
-from tes_mqtt.market.grid import PriceGrid
 from tes_mqtt.protocol.aggregator.tally import Contribution, read_product
 from tes_mqtt.protocol.documents.manifest import Manifest
 from tes_mqtt.protocol.documents.roster import Roster
@@ -16,14 +14,6 @@ from tes_mqtt.protocol.documents.rules import Method
 from tes_mqtt.protocol.records import Terms
 from tes_mqtt.protocol.wire.bodies import Fallback, Sum
 from tes_mqtt.protocol.wire.refusals import Reason, Rejected
-
-
-def search_for(grid: PriceGrid, terms: Terms | None, silent_customers: int) -> Search:
-    """The feeder rule if there are terms, and else the auction."""
-    if terms is None:
-        return clearing.auction(grid.points)
-    base_index = grid.clip(grid.index_at_or_above(Decimal(terms.base_price)))
-    return clearing.feeder(grid.points, base_index, max(terms.capacity - silent_customers * terms.reserve, 0))
 
 
 class Decision:
@@ -54,7 +44,7 @@ class Decision:
         # The aggregator should have withheld these, so they stay undecrypted.
         if body.members != self.members:
             return Fallback.DROPOUT
-        if any(0 < len(names) < self._rules.min_bidders for names in self.members.values()):
+        if self._roster.has_too_few({side: len(names) for side, names in self.members.items()}):
             return Fallback.TOO_FEW_BIDDERS
         try:
             self._decrypt(part, product)
@@ -78,14 +68,18 @@ class Decision:
         for side, ciphertexts in product.ciphertexts.items():
             blocks = [self._key.decrypt(value) for value in ciphertexts]
             values = self._manifest.packing[side].unpack(blocks, width) if blocks else [0] * width
-            if max(values) > len(product.members[side]) * self._rules.max_units(side):
+            bidders = len(product.members[side])
+            if max(values) > bidders * self._rules.largest_plaintext(side):
                 raise ValueError("more than its bidders can have bid")
             if self.index is None:
                 indexes = list(range(part * width, (part + 1) * width))
             else:
                 indexes = [self.index, inside_index(side, self.index)]
             for index, value in zip(indexes, values, strict=True):
-                known = self.sums[side].setdefault(index, value) if 0 <= index < self._rules.points else 0
+                known = 0
+                if 0 <= index < self._rules.points:
+                    value -= bidders * self._rules.shift(side)
+                    known = self.sums[side].setdefault(index, value)
                 if value != known:
                     raise ValueError("it contradicts an earlier round")
 
@@ -114,6 +108,6 @@ class Decision:
         }
 
     def _search(self) -> Search:
-        counted = set(self.members[Side.DEMAND]) if self.members else set()
-        customers = (name for name, member in self._roster.members.items() if member.side is Side.DEMAND)
-        return search_for(self._rules.grid, self._terms, sum(name not in counted for name in customers))
+        silent = self._roster.silent_customers(self.members[Side.DEMAND] if self.members else ())
+        limits = self._terms.limits(self._rules.grid, silent) if self._terms else None
+        return clearing.search_for(self._rules.points, limits)

@@ -7,13 +7,14 @@ from tes_mqtt.crypto.signatures import SigningKey
 from tes_mqtt.market.clearing import Clearing, Status
 from tes_mqtt.market.numbers import plain
 from tes_mqtt.protocol.coordinator.decision import Decision
+from tes_mqtt.protocol.documents.manifest import Manifest
 from tes_mqtt.protocol.documents.roster import Roster
 from tes_mqtt.protocol.documents.rules import Rules
 from tes_mqtt.protocol.effects import Publish
 from tes_mqtt.protocol.records import CoordinatorState, Outcome
 from tes_mqtt.protocol.wire.bodies import Fallback, Price, Share, capped
 from tes_mqtt.protocol.wire.envelope import sign
-from tes_mqtt.protocol.wire.stamp import COORDINATOR, Kind, Stamp
+from tes_mqtt.protocol.wire.stamp import COORDINATOR, Kind
 
 _SILENT_NAMES_KEPT = 100
 
@@ -62,14 +63,14 @@ def conclude(
 
 
 def price_messages(
-    key: SigningKey, market: str, state: CoordinatorState, roster: Roster, now: int
+    key: SigningKey, manifest: Manifest, state: CoordinatorState, roster: Roster, now: int
 ) -> Iterator[Publish]:
     assert state.decision is not None
     at, bidders = state.position, set(state.counted)
     as_counted = state.decision.model_copy(update={"counted": state.decision.status is not Status.FALLBACK})
     expiry = (state.decision.valid_until - now) // 1000 + 1
     for name in chain(state.counted, (name for name in roster.members if name not in bidders)):
-        stamp = Stamp(market, at.manifest, Kind.PRICE, COORDINATOR, name, at.cycle, at.nonce)
+        stamp = manifest.stamp(Kind.PRICE, COORDINATOR, name, at)
         yield Publish(
             stamp.topic, sign(key, stamp, as_counted if name in bidders else state.decision), True, expiry
         )

@@ -2,6 +2,7 @@
 
 import secrets
 from collections.abc import Callable
+from decimal import Decimal
 
 from tes_mqtt.crypto.paillier import PrivateKey
 from tes_mqtt.crypto.signatures import SigningKey
@@ -16,13 +17,16 @@ from tes_mqtt.protocol.effects import Alarm, AlarmCode, Effect, Message, Now, Pu
 from tes_mqtt.protocol.records import CoordinatorState, Missed, Position, Record, Terms
 from tes_mqtt.protocol.screening import History, expected_kind, screen
 from tes_mqtt.protocol.timekeeping import DEFAULT_HOLD_MS, EARLIEST_PLAUSIBLE_MS, KeptTime, retry_after
-from tes_mqtt.protocol.wire.bodies import Fallback, Open, Sum
+from tes_mqtt.protocol.wire.bodies import MIXED_ROSTERS, Fallback, Open, Sum
 from tes_mqtt.protocol.wire.envelope import fingerprint, sign
 from tes_mqtt.protocol.wire.refusals import Reason, Rejected
 from tes_mqtt.protocol.wire.stamp import COORDINATOR, EVERYONE, NONCE_BYTES, Kind, Stamp, topic
 
 _FALLBACK_ALARMS = {
     Fallback.NO_SUM: Alarm(AlarmCode.NO_SUM, "the aggregator's sum did not come before the deadline"),
+    Fallback.TOO_FEW_BIDDERS: Alarm(
+        AlarmCode.TOO_FEW_BIDDERS, "a side had fewer bids than its minimum, so nothing was decrypted"
+    ),
     Fallback.IMPOSSIBLE_SUM: Alarm(
         AlarmCode.IMPOSSIBLE_SUM,
         "the sum is not one of valid curves; an enrolled device sent a bad plaintext",
@@ -128,7 +132,8 @@ class Coordinator(Role):
         self._history.add(root, stamp.cycle)
         time, effects = self._time.read(now)
         if is_first and body.roster != self.rosters.current.version:
-            detail = f"{root} uses roster {body.roster} and the coordinator {self.rosters.current.version}"
+            used = "several rosters" if body.roster == MIXED_ROSTERS else f"roster {body.roster}"
+            detail = f"{root} summed under {used}, and the coordinator has {self.rosters.current.version}"
             effects.append(Alarm(AlarmCode.ROSTER_MISMATCH, detail))
         if result is not None:
             return effects + self._finish(result, time)
@@ -158,6 +163,8 @@ class Coordinator(Role):
         # A cycle opened late keeps its phases in proportion, as long as half their time is left.
         span = min(rules.deadline_ms, (end - time) * 19 // 20)
         terms = self._terms(start) if self._terms else None
+        if terms and (problem := rules.grid.outside(Decimal(terms.base_price))):
+            effects.append(Alarm(AlarmCode.BASE_PRICE_OFF_GRID, f"the base price {problem}"))
         self._last_cycle, self._accepted, self._decision = cycle, {}, self._new_decision(terms)
         self.state = CoordinatorState(
             position=Position(
@@ -190,8 +197,9 @@ class Coordinator(Role):
         if keys is None:
             detail = f"manifest {self._upcoming.version} names keys that this coordinator does not hold"
             return [Alarm(AlarmCode.MISSING_KEY, detail)]
+        may_go_back = self._upcoming.clock_rollback > self.manifest.version
         self.manifest, self._keys, self._upcoming = self._upcoming, keys, None
-        if self._time.go_back(now):
+        if may_go_back and self._time.go_back(now):
             self._history = History()
             return [Alarm(AlarmCode.CLOCK_STEP, "the new manifest puts market time back to the wall clock")]
         return []
@@ -216,27 +224,14 @@ class Coordinator(Role):
         self._repeat_at = time + retry_after(phase // 4, self._keys[0].public)
         if time < gate:
             self._repeat_at = min(self._repeat_at, gate)
-        stamp = Stamp(
-            self.manifest.market,
-            at.manifest,
-            Kind.OPEN,
-            COORDINATOR,
-            EVERYONE,
-            at.cycle,
-            at.nonce,
-            decision.round,
-        )
+        stamp = self.manifest.stamp(Kind.OPEN, COORDINATOR, EVERYONE, at, decision.round)
         return Publish(stamp.topic, sign(self._keys[0], stamp, opening), True, (first.end - time) // 1000 + 1)
 
     def _publish_prices(self, time: int) -> list[Effect]:
         state = self.state
         if state is None or state.decision is None or time >= state.opening.end:
             return []
-        return [
-            PublishEach(
-                price_messages(self._keys[0], self.manifest.market, state, self.rosters.current, time)
-            )
-        ]
+        return [PublishEach(price_messages(self._keys[0], self.manifest, state, self.rosters.current, time))]
 
     def _announce(self) -> Effect:
         return Publish(topic(self.manifest.market, Kind.MANIFEST), self.manifest.data, retain=True)

@@ -3,38 +3,41 @@
 from tes_mqtt.crypto.blinding import Encryptor
 from tes_mqtt.crypto.sealing import seal
 from tes_mqtt.crypto.signatures import SigningKey
-from tes_mqtt.market.bidding import BidRequest
+from tes_mqtt.market.bidding import BidRequest, Outdoor
 from tes_mqtt.market.clearing import margin
 from tes_mqtt.market.curves import Curve, Side
-from tes_mqtt.market.numbers import from_units, plain
+from tes_mqtt.market.numbers import from_units
 from tes_mqtt.protocol.documents.manifest import Manifest
-from tes_mqtt.protocol.documents.rules import Rules
+from tes_mqtt.protocol.documents.rules import Limits, Rules
 from tes_mqtt.protocol.timekeeping import moment
 from tes_mqtt.protocol.wire.bodies import Bid
 from tes_mqtt.protocol.wire.envelope import sign
 from tes_mqtt.protocol.wire.stamp import Stamp
 
 
-def bid_request(rules: Rules, side: Side, cycle: int) -> BidRequest:
+def bid_request(
+    rules: Rules, side: Side, cycle: int, outdoor: Outdoor | None = None, limits: Limits | None = None
+) -> BidRequest:
+    least, most = limits or rules.limits(side)
     return BidRequest(
         cycle=cycle,
         start=moment(cycle * rules.cycle_ms),
         end=moment((cycle + 1) * rules.cycle_ms),
         side=side,
         grid=rules.grid,
-        max_quantity=from_units(rules.max_units(side), rules.decimals),
+        max_quantity=from_units(most, rules.decimals),
+        min_quantity=from_units(least, rules.decimals),
         decimals=rules.decimals,
+        outdoor=outdoor,
     )
 
 
-def check_curve(curve: Curve, side: Side, rules: Rules) -> None:
+def check_curve(curve: Curve, side: Side, rules: Rules, limits: Limits | None = None) -> None:
     if curve.side is not side:
         raise ValueError(f"this device is enrolled on the {side} side")
     if len(curve.units) != rules.points:
         raise ValueError(f"a bid needs {rules.points} quantities, one for each price, not {len(curve.units)}")
-    if max(curve.units[0], curve.units[-1]) > rules.max_units(side):
-        limit = plain(from_units(rules.max_units(side), rules.decimals))
-        raise ValueError(f"a quantity is above this market's limit of {limit}")
+    curve.check_within(*(limits or rules.limits(side)), rules.decimals)
 
 
 def write_bid(
@@ -42,6 +45,8 @@ def write_bid(
 ) -> bytes:
     """One part of a bid. `index` is the grid price that an iterative round asks about."""
     width = manifest.rules.slots_per_part
+    if shift := manifest.rules.shift(curve.side):
+        curve = Curve(curve.side, tuple(each + shift for each in curve.units))
     values = (
         curve.units[stamp.part * width : (stamp.part + 1) * width] if index is None else margin(curve, index)
     )

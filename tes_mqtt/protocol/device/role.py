@@ -12,6 +12,7 @@ from tes_mqtt.market.numbers import from_units, plain
 from tes_mqtt.protocol.device.bids import bid_request, check_curve, write_bid
 from tes_mqtt.protocol.device.turn import Stage, Turn
 from tes_mqtt.protocol.documents.manifest import Manifest
+from tes_mqtt.protocol.documents.rules import Limits
 from tes_mqtt.protocol.effects import (
     Alarm,
     AlarmCode,
@@ -32,6 +33,7 @@ from tes_mqtt.protocol.wire.envelope import fingerprint
 from tes_mqtt.protocol.wire.refusals import Reason, Rejected
 from tes_mqtt.protocol.wire.stamp import Kind, Stamp, kind_of_topic, topic
 
+_GRACE_CYCLES = 3  # For the coordinator to take up a manifest that this device has verified.
 _MAX_RESENDS = 16  # In one round.
 _MAX_PREPARED_BLINDINGS = 2048
 
@@ -50,12 +52,19 @@ class Device(Follower):
         manifest: Manifest,
         state: DeviceState | None = None,
         blinding: Callable[[Manifest], Encryptor] = full_blinding,
+        *,
+        limits: Limits | None = None,
+        has_run_before: bool = False,
     ) -> None:
+        """`limits` are its own. `has_run_before` means that it may have made a bid which `state` lacks."""
         super().__init__(name, manifest, state.position if state else None)
         self.side = side
         self.award: Award | None = None  # The price in force.
         self._aggregator = aggregator
         self._key = key
+        self._limits = limits
+        self._is_unsure = has_run_before
+        self._cycles_on_replaced_keys = 0
         self._blinding = blinding
         self._encryptor = (manifest, blinding(manifest))
         self._expires: int | None = None  # Monotonic.
@@ -95,7 +104,7 @@ class Device(Follower):
         turn = self._turn
         if self.position is None or self.position.cycle != cycle or turn.answered >= 0 or turn.round > 0:
             return []
-        check_curve(curve, self.side, self.manifest.rules)
+        check_curve(curve, self.side, self.manifest.rules, self._limits)
         if not self._gate_is_open(now):
             return []
         turn.stage, turn.curve = Stage.BID, curve
@@ -106,8 +115,19 @@ class Device(Follower):
         return now.utc if now.synchronised else 0
 
     def _cycle_began(self) -> list[Effect]:
-        self._turn = Turn()
+        self._turn = Turn(Stage.UNSURE if self._is_unsure else Stage.WAITING)
+        self._is_unsure = False
+        self._cycles_on_replaced_keys = self._cycles_on_replaced_keys + 1 if self._upcoming else 0
         return []
+
+    def _abandon_replaced_keys(self, manifest: Manifest) -> list[Effect]:
+        """Else a coordinator that ignores a rotation could keep devices on stolen keys for ever."""
+        detail = (
+            f"the coordinator still uses manifest {self.manifest.version}, which the registrar has replaced; "
+            f"this device sits out until it uses manifest {manifest.version}"
+        )
+        self._time, self._turn = self._time_under(manifest), Turn()
+        return [self._adopt(manifest), Alarm(AlarmCode.RETIRED_KEY, detail)]
 
     def _skips_open(self, stamp: Stamp) -> bool:
         is_repeat = self._turn.opening is not None and stamp.part <= self._turn.round
@@ -116,21 +136,29 @@ class Device(Follower):
         )
 
     def _opened(self, round_number: int, opening: Open, retained: bool, now: Now) -> list[Effect]:
+        if self._upcoming and self._cycles_on_replaced_keys > _GRACE_CYCLES:
+            return self._abandon_replaced_keys(self._upcoming)
         turn = self._turn
         if round_number < turn.round or (round_number == turn.round and turn.opening):
             return []  # A repeat cannot change a round's question.
         turn.round, turn.opening = round_number, opening
+        self._is_unsure = False  # Of later cycles: it has heard the one in which it started.
         if not turn.price:
             turn.price_due = self._time.to_monotonic((opening.deadline + opening.end) // 2)
         if not self._gate_is_open(now):
             return []
         if round_number == 0 and turn.stage is Stage.WAITING:
-            turn.stage = Stage.ASKED
-            rules = self.manifest.rules
-            return [BidWanted(bid_request(rules, self.side, opening.start // rules.cycle_ms))]
+            return self._ask_bidder()
         if turn.curve and turn.answered < round_number:
             return self._answer()
         return self._resend(now)
+
+    def _ask_bidder(self) -> list[Effect]:
+        assert self.position
+        self._turn.stage = Stage.ASKED
+        return [
+            BidWanted(bid_request(self.manifest.rules, self.side, self.position.cycle, limits=self._limits))
+        ]
 
     def _accept(self, message: Message, now: Now) -> list[Effect]:
         match kind_of_topic(message.topic):
@@ -188,7 +216,8 @@ class Device(Follower):
         if at and stamp.cycle < at.cycle:
             raise Rejected(Reason.LATE, f"the request of cycle {stamp.cycle}, which is over")
         key = self.manifest.body.aggregators[self._aggregator].signing.key
-        can_answer = self._is_of_this_cycle(stamp) and stamp.part == turn.answered and self._gate_is_open(now)
+        wanted = 0 if turn.stage is Stage.UNSURE else turn.answered
+        can_answer = self._is_of_this_cycle(stamp) and stamp.part == wanted and self._gate_is_open(now)
         if key.is_slow and not can_answer:
             return []
         envelope.verify(key)
@@ -196,7 +225,8 @@ class Device(Follower):
         if not can_answer or token in turn.resends or len(turn.resends) >= _MAX_RESENDS:
             return []
         turn.resends += (token,)
-        return self._resend(now)
+        # Only those whose bid it lacks are reminded by the aggregator, so no earlier bid has counted.
+        return self._ask_bidder() if turn.stage is Stage.UNSURE else self._resend(now)
 
     def _answer(self) -> list[Effect]:
         turn, encryptor = self._turn, self._current_encryptor()

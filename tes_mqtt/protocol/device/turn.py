@@ -17,8 +17,9 @@ _MAX_STORED_POINTS = 256
 
 
 class Stage(Enum):
-    """A turn only moves down this list, and may skip stages. It starts at WAITING unless it is restored."""
+    """A turn only moves down this list, and may skip stages."""
 
+    UNSURE = auto()  # It may have bid before a restart and lost the record, so it waits to be reminded.
     WAITING = auto()  # For the cycle's `open`.
     ASKED = auto()  # The bidder is working out its curve.
     BID = auto()  # The bid is out. Later rounds are answered from the same curve.

@@ -11,7 +11,7 @@ from tes_mqtt.crypto.sealing import seal
 from tes_mqtt.crypto.signatures import MAX_SIGNATURE_BYTES, Algorithm, SigningKey, VerifyKey
 from tes_mqtt.market.curves import Side
 from tes_mqtt.protocol.documents.rules import Rules, Scheme
-from tes_mqtt.protocol.records import Document
+from tes_mqtt.protocol.records import Document, Position
 from tes_mqtt.protocol.wire import envelope
 from tes_mqtt.protocol.wire.encoding import Id, Model, named
 from tes_mqtt.protocol.wire.refusals import Reason, Rejected
@@ -104,12 +104,14 @@ class Manifest:
         self.market = market
         self.registrar = registrar
         self.version = document.stamp.manifest
+        # The newest manifest that let market time go back. It is in the stamp, where version 1 ignores it.
+        self.clock_rollback = document.stamp.part
         self.body = ManifestBody.read(document.body)
         self.rules = rules = self.body.rules
         self.paillier = paillier.PublicKey.from_bytes(self.body.coordinator.modulus)
         self.packing = {
             side: Packing.for_sums(
-                rules.max_devices * rules.max_units(side),
+                rules.max_devices * rules.largest_plaintext(side),
                 self.paillier.bits,
                 pointwise=rules.scheme is Scheme.POINTWISE,
             )
@@ -118,8 +120,18 @@ class Manifest:
         self.blocks_per_part = {side: self.packing[side].blocks(rules.slots_per_part) for side in Side}
 
     @classmethod
-    def issue(cls, registrar: SigningKey, market: str, version: int, body: ManifestBody) -> Self:
-        stamp = Stamp(market, version, Kind.MANIFEST, REGISTRAR, EVERYONE)
+    def issue(
+        cls, registrar: SigningKey, market: str, version: int, body: ManifestBody, clock_rollback: int = 0
+    ) -> Self:
+        stamp = Stamp(
+            market,
+            version,
+            Kind.MANIFEST,
+            REGISTRAR,
+            EVERYONE,
+            part=clock_rollback,
+            version=body.rules.protocol_version,
+        )
         return cls(envelope.sign(registrar, stamp, body), market, registrar.public)
 
     def successor(self, data: bytes) -> "Manifest":
@@ -135,6 +147,13 @@ class Manifest:
         ):
             raise Rejected(Reason.MALFORMED, f"manifest {offered.version} changes more than keys")
         return offered
+
+    def stamp(self, kind: Kind, sender: str, recipient: str, at: Position, part: int = 0) -> Stamp:
+        version = self.rules.protocol_version
+        return Stamp(self.market, at.manifest, kind, sender, recipient, at.cycle, at.nonce, part, version)
+
+    def signing_key(self, server: str) -> VerifyKey:
+        return (self.body.coordinator if server == COORDINATOR else self.body.aggregators[server]).signing.key
 
     def document(self) -> Document:
         return Document(kind="manifest", version=self.version, data=self.data)

@@ -42,6 +42,7 @@ def make_market(
     key_bits: int,
     leaves: int = 0,
     track: Callable[[Iterable[str]], Iterable[str]] = iter,
+    min_bidders: Mapping[Side, int] | None = None,
 ) -> NewMarket:
     """`track` wraps the loop over the devices, which is slow with Paillier signing keys."""
     registrar = SigningKey.generate(algorithm, key_bits)
@@ -60,5 +61,5 @@ def make_market(
         name: Member(sides[name], aggregator, key.public)
         for (name, key), aggregator in zip(devices.items(), cycle(manifest.bid_takers))
     }
-    roster = Roster.issue(registrar, manifest, 1, members)
+    roster = Roster.issue(registrar, manifest, 1, members, min_bidders)
     return NewMarket(manifest, roster, registrar, coordinator, aggregators, devices)

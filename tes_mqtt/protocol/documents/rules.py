@@ -3,7 +3,7 @@
 from decimal import Decimal
 from enum import StrEnum
 from functools import cached_property
-from typing import Annotated, Self
+from typing import Annotated, NamedTuple, Self
 
 from pydantic import Field, model_validator
 
@@ -11,7 +11,7 @@ from tes_mqtt.market.clearing import max_rounds
 from tes_mqtt.market.curves import Side
 from tes_mqtt.market.grid import PriceGrid
 from tes_mqtt.market.numbers import MAX_DECIMALS, MAX_MAGNITUDE, from_units
-from tes_mqtt.protocol.wire.encoding import MAX_NATURAL, DecimalText, Model, Natural, Positive, named
+from tes_mqtt.protocol.wire.encoding import MAX_NATURAL, DecimalText, Model, Natural, Positive, added, named
 
 MAX_DEVICES = 1_000_000
 DEFAULT_MIN_BIDDERS = 5
@@ -32,6 +32,13 @@ class Method(StrEnum):
     ITERATIVE = "iterative"
 
 
+class Limits(NamedTuple):
+    """The range of one device's curve, in units."""
+
+    least: int
+    most: int
+
+
 class Rules(Model):
     price_min: DecimalText
     price_step: DecimalText
@@ -40,22 +47,26 @@ class Rules(Model):
     max_devices: Annotated[int, Field(ge=1, le=MAX_DEVICES)]
     max_demand: Natural  # Units, for one device.
     max_supply: Natural
-    min_bidders: Positive
+    min_bidders: Positive  # On either side. The roster may ask for more.
     cycle_ms: Positive
     gate_ms: Positive  # After the cycle opens: bids close.
     deadline_ms: Positive  # After the cycle opens: the outcome is due.
     rule: Annotated[Rule, named(Rule)]
     scheme: Annotated[Scheme, named(Scheme)]
     method: Annotated[Method, named(Method)]
+    max_export: Natural = added(0)  # How far below zero a customer's curve may fall.
+    proofs: bool = added(False)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if not self.gate_ms < self.deadline_ms <= self.cycle_ms:
             raise ValueError("the gate must close before the deadline, and both within the cycle")
-        if self.max_devices * max(self.max_demand, self.max_supply) > MAX_NATURAL:
+        if self.max_devices * max(map(self.largest_plaintext, Side)) > MAX_NATURAL:
             raise ValueError("the largest possible sum has more than 63 bits; use fewer decimals")
-        if from_units(max(self.max_demand, self.max_supply), self.decimals) >= MAX_MAGNITUDE:
+        if from_units(max(map(self.largest_plaintext, Side)), self.decimals) >= MAX_MAGNITUDE:
             raise ValueError("one bidder's quantity must be smaller than 10^15")
+        if self.max_export and self.rule is not Rule.FEEDER:
+            raise ValueError("only a feeder's customers export; in an auction, sell as a supplier")
         _ = self.grid
         return self
 
@@ -66,6 +77,10 @@ class Rules(Model):
     @cached_property
     def parts_per_cycle(self) -> int:
         return self.rounds * len(self.parts(0))
+
+    @property
+    def protocol_version(self) -> int:
+        return 2 if self.max_export or self.proofs else 1
 
     @property
     def rounds(self) -> int:
@@ -80,6 +95,17 @@ class Rules(Model):
 
     def max_units(self, side: Side) -> int:
         return self.max_demand if side is Side.DEMAND else self.max_supply
+
+    def limits(self, side: Side) -> Limits:
+        """The widest that a device on this side can have."""
+        return Limits(-self.shift(side), self.max_units(side))
+
+    def shift(self, side: Side) -> int:
+        """Added to each quantity before it is packed, so that no plaintext is negative."""
+        return self.max_export if side is Side.DEMAND else 0
+
+    def largest_plaintext(self, side: Side) -> int:
+        return self.max_units(side) + self.shift(side)
 
     def parts(self, round_number: int) -> range:
         """The messages that make up one sender's answer to one round."""

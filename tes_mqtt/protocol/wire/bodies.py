@@ -1,15 +1,27 @@
 """What each kind of message says. Times are milliseconds of the coordinator's UTC."""
 
 from collections.abc import Mapping
+from decimal import Decimal
 from enum import StrEnum
 from fractions import Fraction
 from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from tes_mqtt.market.clearing import Status
+from tes_mqtt.market.clearing import FeederLimits, Status
 from tes_mqtt.market.curves import Side
-from tes_mqtt.protocol.wire.encoding import MAX_NATURAL, DecimalText, Id, Model, Natural, Positive, named
+from tes_mqtt.market.grid import PriceGrid
+from tes_mqtt.protocol.wire.encoding import (
+    MAX_NATURAL,
+    DecimalText,
+    Id,
+    Integer,
+    Model,
+    Natural,
+    Positive,
+    added,
+    named,
+)
 from tes_mqtt.protocol.wire.refusals import Reason
 
 Time = Annotated[int, Field(ge=0, lt=250_000_000_000_000)]  # Before the year 9900, so it has a date.
@@ -20,6 +32,9 @@ RefusalCounts = dict[Annotated[Reason, named(Reason)], Natural]
 def capped(counts: Mapping[Reason, int]) -> dict[Reason, int]:
     """Counts that others signed can add up to more than a message can carry."""
     return {reason: min(count, MAX_NATURAL) for reason, count in counts.items()}
+
+
+MIXED_ROSTERS = MAX_NATURAL  # A sum's roster, when its leaves used different ones.
 
 
 class Fallback(StrEnum):
@@ -70,6 +85,23 @@ class Sum(Model):
     @property
     def members(self) -> dict[Side, list[str]]:
         return {Side.DEMAND: self.demand, Side.SUPPLY: self.supply}
+
+
+class Terms(Model):
+    """The feeder rule's inputs for one cycle. Quantities are in units."""
+
+    base_price: DecimalText
+    capacity: Natural
+    reserve: Natural = 0  # Taken off the capacity for each customer that did not bid.
+    export_capacity: Natural | None = added(None)
+    measured: Integer | None = added(None)  # The feeder's mean load in the cycle before. No rule reads it.
+
+    def limits(self, grid: PriceGrid, silent_customers: int) -> FeederLimits:
+        return FeederLimits(
+            grid.clip(grid.index_at_or_above(Decimal(self.base_price))),
+            self.capacity - silent_customers * self.reserve,
+            None if self.export_capacity is None else -self.export_capacity,
+        )
 
 
 class Share(Model):

@@ -35,10 +35,16 @@ def _bounded_decimal(text: str) -> str:
 
 Id = Annotated[str, Field(pattern=_ID_PATTERN)]
 Natural = Annotated[int, Field(ge=0, le=MAX_NATURAL)]
+Integer = Annotated[int, Field(ge=-MAX_NATURAL, le=MAX_NATURAL)]
 Positive = Annotated[int, Field(ge=1, le=MAX_NATURAL)]
 DecimalText = Annotated[
     str, Field(pattern=r"^-?[0-9]{1,15}(\.[0-9]{1,40})?$"), AfterValidator(_bounded_decimal)
 ]
+
+
+def added(default: Any) -> Any:
+    """A field that version 1 lacks. It is left out while at its default, which keeps version 1's bytes."""
+    return Field(default=default, exclude_if=lambda value: value == default)
 
 
 def _refuse_tag(*_: object) -> NoReturn:

@@ -8,7 +8,7 @@ from pydantic import ConfigDict, Field, TypeAdapter, ValidationError
 from tes_mqtt.protocol.wire.encoding import Id, Natural, encode, named
 from tes_mqtt.protocol.wire.refusals import Reason, Rejected
 
-PROTOCOL_VERSION = 1
+PROTOCOL_VERSION = 2  # The newest. A market or document that needs nothing of it is written as version 1.
 NONCE_BYTES = 16
 REGISTRAR = "registrar"
 COORDINATOR = "coordinator"
@@ -74,13 +74,14 @@ class Stamp(NamedTuple):
     cycle: int = 0
     nonce: bytes = b""
     part: int = 0
+    version: int = 1  # Of the protocol. It comes first on the wire.
 
     @property
     def topic(self) -> str:
         return topic(self.market, self.kind, self.sender, self.recipient, self.cycle, self.part)
 
     def to_wire(self) -> list[object]:
-        return [PROTOCOL_VERSION, self.market, self.manifest, self.kind.value, *self[3:]]
+        return [self.version, self.market, self.manifest, self.kind.value, *self[3:-1]]
 
     def sealing_context(self) -> bytes:
         return encode(self.to_wire())
@@ -110,6 +111,6 @@ def read_stamp(value: object) -> Stamp:
             f"protocol version {value[0]} is newer than this release reads; upgrade tes-mqtt",
         )
     try:
-        return Stamp(*_FIELDS.validate_python(tuple(value[1:])))
+        return Stamp(*_FIELDS.validate_python(tuple(value[1:])), value[0])
     except ValidationError:
         raise Rejected(Reason.MALFORMED, "not a valid stamp") from None
