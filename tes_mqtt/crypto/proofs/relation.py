@@ -1,0 +1,223 @@
+"""What a proof is about, how it is written, and the two challenges that bind it to its statement."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from struct import Struct
+from typing import NamedTuple
+
+from gmpy2 import mpz
+
+from tes_mqtt.crypto.paillier import PublicKey
+from tes_mqtt.crypto.proofs.group import Group
+from tes_mqtt.crypto.proofs.hashing import hash_fields
+
+CHALLENGE_BITS = 128
+BLINDING_BITS = 320
+# A mask is this much longer than what it hides: the challenge's length, and 64 bits to spare.
+MASK_EXTRA_BITS = CHALLENGE_BITS + 64
+
+_CHALLENGE_BYTES = CHALLENGE_BITS // 8
+
+Terms = tuple[tuple[int, int], ...]
+"""Pairs of a variable's place and a number: its coefficient in a form, or its first bit in a block."""
+
+
+class Variable(NamedTuple):
+    side: str
+    number: int  # Of its base among the side's.
+    bits: int
+
+
+class Announcement(NamedTuple):
+    """Everything that the prover fixes before the last challenge."""
+
+    roots: int  # W
+    value_masks: int  # V'
+    root_masks: int  # W'
+    linear_term: int  # T1
+    constant_term: int  # T0
+    block_masks: Sequence[int]  # A, for each block.
+
+
+class Proof(NamedTuple):
+    announcement: Announcement
+    block_responses: Sequence[int]  # S̄, for each block.
+    responses: Sequence[int]  # Every z, every y, z_σ and z_τ.
+
+
+@dataclass(frozen=True, eq=False)
+class Relation:
+    """The part of a statement that many proofs can share."""
+
+    kind: str
+    group: Group
+    variables: Sequence[Variable]
+    forms: Sequence[Terms]
+    form_bits: Sequence[int]  # No true form's value is longer.
+    public: PublicKey | None = None
+    blocks: Sequence[Terms] = ()
+
+    @cached_property
+    def value_bases(self) -> list[int]:
+        return [self.group.base(f"g {variable.side}", variable.number) for variable in self.variables]
+
+    @cached_property
+    def root_bases(self) -> list[int]:
+        """Three u's for each form, and then h."""
+        return [*(self.group.base("u", index) for index in range(3 * len(self.forms))), self.group.base("h")]
+
+    @cached_property
+    def term_bases(self) -> list[int]:
+        return [self.group.base("t"), self.group.base("h")]
+
+    @cached_property
+    def secret_bits(self) -> list[int]:
+        """The sizes of the values, the roots, σ and τ1, which is also the order of masks and responses."""
+        roots = [(bits + 3) // 2 for bits in self.form_bits for _ in range(3)]
+        return [*(variable.bits for variable in self.variables), *roots, BLINDING_BITS, BLINDING_BITS]
+
+    @cached_property
+    def mask_bits(self) -> list[int]:
+        return [bits + MASK_EXTRA_BITS for bits in self.secret_bits]
+
+    @cached_property
+    def response_bytes(self) -> list[int]:
+        return [bits // 8 + 1 for bits in self.mask_bits]  # With room for a carry.
+
+    @property
+    def proof_bytes(self) -> int:
+        return self._elements.size + self._responses.size
+
+    def linear_parts(self, values: Sequence[int]) -> list[int]:
+        """Each form at these values, without its constant."""
+        parts = []
+        for terms in self.forms:
+            total = 0
+            for place, coefficient in terms:
+                total += coefficient * values[place]
+            parts.append(total)
+        return parts
+
+    def pack(self, values: Sequence[int]) -> list[int]:
+        """Each block's weighted sum. Masks and responses are wider than their slots, and overlap."""
+        return [sum([values[place] << shift for place, shift in block]) for block in self.blocks]
+
+    def encode_responses(self, responses: Sequence[int]) -> bytes:
+        return b"".join(
+            [
+                number.to_bytes(width, "big")
+                for number, width in zip(responses, self.response_bytes, strict=True)
+            ]
+        )
+
+    def decode_responses(self, data: bytes) -> list[int]:
+        return list(map(int.from_bytes, self._responses.unpack(data)))
+
+    def encode_announcement(self, announcement: Announcement) -> list[bytes]:
+        elements = [self.group.encode(element) for element in announcement[:5]]
+        return elements + self.encode_ciphertexts(announcement.block_masks)
+
+    def encode_ciphertexts(self, ciphertexts: Sequence[int]) -> list[bytes]:
+        return [ciphertext.to_bytes(2 * self._key_bytes, "big") for ciphertext in ciphertexts]
+
+    def encode(self, proof: Proof) -> bytes:
+        fields = self.encode_announcement(proof.announcement)
+        fields += [response.to_bytes(self._key_bytes, "big") for response in proof.block_responses]
+        return b"".join(fields) + self.encode_responses(proof.responses)
+
+    def decode(self, data: bytes) -> Proof:
+        """Checks only the length; the verifier checks the ranges."""
+        if len(data) != self.proof_bytes:
+            raise ValueError(f"this proof has {self.proof_bytes} bytes")
+        elements = [mpz.from_bytes(field, "big") for field in self._elements.unpack_from(data)]
+        end = 5 + len(self.blocks)
+        announcement = Announcement._make([*elements[:5], elements[5:end]])
+        return Proof(announcement, elements[end:], self.decode_responses(data[self._elements.size :]))
+
+    def fields(self) -> list[bytes]:
+        return [
+            self.kind.encode(),
+            self.group.to_bytes(),
+            self.public.to_bytes() if self.public else b"",
+            ",".join(f"{side}:{number}:{bits}" for side, number, bits in self.variables).encode(),
+            _write_terms(self.forms),
+            _write_numbers(self.form_bits),
+            _write_terms(self.blocks),
+        ]
+
+    @cached_property
+    def digest(self) -> bytes:
+        return hash_fields([b"tes-mqtt proof relation 1", *self.fields()], 64)
+
+    @property
+    def _key_bytes(self) -> int:
+        return self.public.modulus_bytes if self.public else 0
+
+    @cached_property
+    def _elements(self) -> Struct:
+        key, blocks = self._key_bytes, len(self.blocks)
+        return _fixed_fields([self.group.element_bytes] * 5 + [2 * key] * blocks + [key] * blocks)
+
+    @cached_property
+    def _responses(self) -> Struct:
+        return _fixed_fields(self.response_bytes)
+
+
+@dataclass(frozen=True)
+class Statement:
+    """The commitment hides values at which no form is negative, and the ciphertexts pack those values."""
+
+    relation: Relation
+    context: bytes
+    constants: Sequence[int]  # One for each form.
+    commitment: int
+    ciphertexts: Sequence[int] = ()
+
+    def fields(self) -> list[bytes]:
+        relation = self.relation
+        return [
+            relation.digest,
+            self.context,
+            _write_numbers(self.constants),
+            relation.group.encode(self.commitment),
+            *relation.encode_ciphertexts(self.ciphertexts),
+        ]
+
+    @cached_property
+    def digest(self) -> bytes:
+        return hash_fields([b"tes-mqtt proof statement 1", *self.fields()], 64)
+
+    def form_weights(self, roots: int) -> list[int]:
+        """γ, which folds all the forms into one equation once values and roots can no longer change."""
+        fields = [b"tes-mqtt proof fold 1", self.digest, self.relation.group.encode(roots)]
+        data = hash_fields(fields, _CHALLENGE_BYTES * len(self.constants))
+        return [
+            int.from_bytes(data[at : at + _CHALLENGE_BYTES]) for at in range(0, len(data), _CHALLENGE_BYTES)
+        ]
+
+    def challenge(self, announcement: Announcement) -> int:
+        fields = [
+            b"tes-mqtt proof challenge 1",
+            self.digest,
+            *self.relation.encode_announcement(announcement),
+        ]
+        return int.from_bytes(hash_fields(fields, _CHALLENGE_BYTES))
+
+
+def sums_of_three(numbers: Iterable[int]) -> list[int]:
+    """From a number for each root, one for each form."""
+    each = iter(numbers)
+    return [first + second + third for first, second, third in zip(each, each, each, strict=True)]
+
+
+def _fixed_fields(widths: Iterable[int]) -> Struct:
+    return Struct("".join(f"{width}s" for width in widths))
+
+
+def _write_numbers(numbers: Iterable[int]) -> bytes:
+    return ",".join(map(str, numbers)).encode()
+
+
+def _write_terms(lists: Iterable[Terms]) -> bytes:
+    return ";".join(",".join(f"{place}:{number}" for place, number in terms) for terms in lists).encode()
