@@ -1,26 +1,38 @@
-"""What the built-in bidders share: a side, and the market's bound on a bid."""
+"""What the built-in bidders share: a side, the market's bounds on a bid, and a way to raise an alarm."""
 
 import logging
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from decimal import Decimal
+from typing import Literal
 
 from tes_mqtt.market.bidding import Bidder, BidRequest, InvalidBid
 from tes_mqtt.market.curves import Side
 from tes_mqtt.market.numbers import from_units, plain, to_units
 
 Finding = tuple[bool, str]  # Whether a check passed, and what to tell the owner.
+# Each is the value of an `AlarmCode`.
+BidderAlarm = Literal["bidder_failed", "damaged_file", "disk_failed", "no_reading"]
+RaiseAlarm = Callable[[BidderAlarm, str], None]
 
 _log = logging.getLogger(__name__)
 
 
 class BoundedBidder(Bidder):
     side: Side | None = None  # None can take either.
-    _has_warned = False
+    on_alarm: RaiseAlarm | None = None  # A live device sets this before `start`.
+    _warned_of: frozenset[str] = frozenset()
 
     @abstractmethod
     def units(self, request: BidRequest) -> Sequence[int] | None:
         """The curve before it is clipped, in whole units of the request's decimals."""
+
+    def alarm(self, code: BidderAlarm, detail: str) -> None:
+        """May be called from any thread. `detail` is logged and shown, so it holds no reading or curve."""
+        if self.on_alarm:
+            self.on_alarm(code, detail)
+        else:
+            _log.warning("alarm %s: %s", code, detail)
 
     def bid(self, request: BidRequest) -> list[Decimal] | None:
         if self.side not in (None, request.side):
@@ -31,11 +43,15 @@ class BoundedBidder(Bidder):
         units = self.units(request)
         if units is None:
             return None
-        bound = to_units(request.max_quantity, request.decimals)
-        if max(units) > bound and not self._has_warned:
-            self._has_warned = True
-            _log.warning(
-                "bids are clipped to the market's max_quantity of %s; ask the registrar to raise it",
-                plain(request.max_quantity),
-            )
-        return [from_units(min(each, bound), request.decimals) for each in units]
+        least = to_units(request.min_quantity, request.decimals)
+        most = to_units(request.max_quantity, request.decimals)
+        if max(units) > most:
+            self._warn_of_clipping(f"max_quantity of {plain(request.max_quantity)}")
+        if min(units) < least:
+            self._warn_of_clipping(f"export bound of {plain(abs(request.min_quantity))}")
+        return [from_units(max(least, min(each, most)), request.decimals) for each in units]
+
+    def _warn_of_clipping(self, bound: str) -> None:
+        if bound not in self._warned_of:
+            self._warned_of |= {bound}
+            _log.warning("bids are clipped to the market's %s; ask the registrar to raise it", bound)
