@@ -1,0 +1,47 @@
+"""How much of a feeder's capacity to hold back for the load that the bids do not explain.
+
+That load is what the meter showed in a cycle, less what was cleared for it: customers outside the
+market, losses, and the error of the bidders' forecasts. Quantities are in units.
+"""
+
+from collections import deque
+from collections.abc import Sequence
+from itertools import pairwise
+from math import ceil, sqrt
+from statistics import fmean
+
+REMEMBERED_CYCLES = 24
+_LEVEL_CYCLES = 3
+_DEVIATIONS = 3
+
+
+class CapacityCorrection:
+    def __init__(self) -> None:
+        self._unexplained: deque[int] = deque(maxlen=REMEMBERED_CYCLES)
+
+    def record(self, measured: int, cleared: int) -> None:
+        self._unexplained.append(measured - cleared)
+
+    def skip(self) -> None:
+        """A cycle that had no reading or no price. The oldest is forgotten, so that none stays for ever."""
+        if self._unexplained:
+            self._unexplained.popleft()
+
+    @property
+    def imports(self) -> int:
+        """What to take off the capacity. It is never negative: no reading can raise a limit."""
+        return _allowance(list(self._unexplained))
+
+    @property
+    def exports(self) -> int:
+        """What to take off the export capacity, for generation outside the market."""
+        return _allowance([-each for each in self._unexplained])
+
+
+def _allowance(history: Sequence[int]) -> int:
+    """The recent level, and a margin for how far it moves from one cycle to the next."""
+    if not history:
+        return 0
+    level = max(history[-1], fmean(history[-_LEVEL_CYCLES:]))
+    moves = [(after - before) ** 2 for before, after in pairwise(history)]
+    return max(0, ceil(level + _DEVIATIONS * sqrt(fmean(moves or [0]))))

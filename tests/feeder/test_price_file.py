@@ -1,0 +1,70 @@
+import os
+import threading
+from contextlib import closing
+from datetime import UTC, datetime
+from decimal import Decimal
+
+import pytest
+
+from tes_mqtt.errors import UserError
+from tes_mqtt.runtime.terms import price_file
+from tes_mqtt.runtime.terms.price_file import PriceFile, read_price_file
+from tes_mqtt.storage.feeder_settings import FeederSettings
+from tests.processes import wait_for
+
+SETTINGS = FeederSettings(base_price=0, capacity_kw=1, prices="prices.csv")
+NOON = datetime(2026, 7, 1, 12, tzinfo=UTC)
+
+
+def hours(price, zone="Z"):
+    return f"time,price\n2026-07-01T12:00{zone},{price}\n2026-07-01T13:00{zone},0.5\n"
+
+
+def at_noon(prices):
+    try:
+        return str(prices(int(NOON.timestamp()) * 1000))
+    except UserError as error:
+        return str(error)
+
+
+def test_it_follows_the_file_and_answers_while_a_reading_hangs(tmp_path, monkeypatch):
+    path, began, release = tmp_path / "prices.csv", threading.Event(), threading.Event()
+    monkeypatch.setattr(price_file, "_LOOK_SECONDS", 0.01)
+
+    def slowly(*arguments):
+        began.set()
+        release.wait(60)
+        return read_price_file(*arguments)
+
+    with closing(PriceFile(path, SETTINGS, print)) as prices:
+        wait_for(lambda: "no such file" in at_noon(prices), "the complaint")
+        path.write_text(hours("0.11"))
+        wait_for(lambda: at_noon(prices) == "0.11", "the first price")
+        with pytest.raises(UserError, match="the file covers"):
+            prices(0)
+        monkeypatch.setattr(price_file, "read_price_file", slowly)
+        path.write_text(hours("0.22"))
+        assert began.wait(60)
+        assert at_noon(prices) == "0.11"
+        release.set()
+        wait_for(lambda: at_noon(prices) == "0.22", "the second price")
+        path.write_text("<html>502 Bad Gateway</html>")
+        wait_for(lambda: "prices.csv" in at_noon(prices), "the broken file to be given up")
+
+
+def test_times_without_a_zone_are_the_machines(tmp_path, monkeypatch):
+    monkeypatch.setenv("TZ", "Europe/London")
+    (tmp_path / "p.csv").write_text(hours("0.11", zone=""))
+    assert read_price_file(tmp_path / "p.csv", SETTINGS).at(NOON) == Decimal("0.5")
+
+
+def test_a_complaint_names_the_key_and_not_the_flag(tmp_path):
+    (tmp_path / "p.csv").write_text(hours("45").replace("0.5", "52"))
+    with pytest.raises(UserError, match=r"[^-]price_unit"):
+        read_price_file(tmp_path / "p.csv", SETTINGS)
+
+
+def test_a_pipe_is_refused(tmp_path):
+    os.mkfifo(tmp_path / "p.csv")
+    with pytest.raises(UserError, match="not a regular file"):
+        read_price_file(tmp_path / "p.csv", SETTINGS)
