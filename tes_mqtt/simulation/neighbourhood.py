@@ -1,34 +1,22 @@
-"""A feeder's houses in the market, beside a twin of each on a fixed thermostat."""
+"""A feeder's homes in the market, beside a twin of each on its usual controls."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from datetime import UTC, datetime
 from decimal import Decimal
 
 import numpy as np
 
+from tes_mqtt.appliances.home import HomeState, Moment, Usage
+from tes_mqtt.appliances.house.building import Floats, Integers
 from tes_mqtt.appliances.house.gains import Surroundings
-from tes_mqtt.appliances.house.model import WARM_UP
+from tes_mqtt.appliances.house.model import WARM_UP, whole_units
 from tes_mqtt.inputs.series import Weather, celsius
-from tes_mqtt.market.curves import Curve, Side
 from tes_mqtt.market.grid import PriceGrid
-from tes_mqtt.simulation.population import Population, draw
+from tes_mqtt.simulation.plant import Bounds, HomesCycle, Plant, PlantCycle
+from tes_mqtt.simulation.population import Ownership, Population, draw_homes
 
 
-@dataclass(frozen=True, kw_only=True)
-class NeighbourhoodCycle:
-    """Loads are means over the cycle. Indoor temperatures are those at its end."""
-
-    load_kw: float
-    uncontrolled_kw: float
-    outdoor_c: float
-    indoor_min_c: float
-    indoor_mean_c: float
-    indoor_max_c: float
-    uncontrolled_indoor_mean_c: float
-
-
-class Neighbourhood:
+class Neighbourhood(Plant):
     def __init__(
         self,
         houses: int,
@@ -39,49 +27,84 @@ class Neighbourhood:
         decimals: int,
         start: datetime,
         cycle_seconds: int,
+        *,
+        ownership: Ownership | None = None,
+        exports: bool = True,
     ) -> None:
-        self._houses, state = draw(population, houses, seed)
+        """Without `exports` no bid is below zero, and a home stores or curtails its surplus."""
+        self.names = [f"house-{number}" for number in range(1, houses + 1)]
+        self._homes, state = draw_homes(population, ownership or Ownership(), houses, seed)
         self._weather = weather
         self._prices = np.array(grid.prices, dtype=float)
         self._decimals = decimals
         self._seconds = cycle_seconds
+        self._max_export = int(whole_units(self._homes.max_export_kw(), decimals).max()) if exports else 0
         start = start.astimezone(UTC)
-        self._state = self._twins = self._houses.coast(state, weather, start - WARM_UP, start)
+        self._state = self._twins = self._homes.coast(state, weather, start - WARM_UP, start)
+        self._last_bids: tuple[datetime, Integers] | None = None
 
-    def max_units(self, starts: Iterable[datetime]) -> int:
-        """No house bids more than this in the cycles that begin at `starts`."""
-        # A running unit draws most at one extreme of the weather, so two cases a level are enough.
+    def bounds(self, starts: Iterable[datetime]) -> Bounds:
+        # Cooling draws most at one extreme of the weather, so for it two cases a level are enough.
         extremes: dict[float, tuple[Surroundings, Surroundings]] = {}
         for start in starts:
             around = Surroundings.of(self._weather, start)
             seen = (*extremes.get(around.appliance_level, (around,)), around)
             coldest, *_, hottest = sorted(seen, key=lambda each: each.outdoor_f)
             extremes[around.appliance_level] = coldest, hottest
-        cases = (around for pair in extremes.values() for around in pair)
-        return max((self._houses.max_units(around, self._decimals) for around in cases), default=0)
-
-    def curves(self, when: datetime) -> list[Curve]:
-        """Each house's whole load: its air conditioner and its appliances."""
-        around = Surroundings.of(self._weather, when)
-        rows = self._houses.demand_units(self._state, around, self._seconds, self._prices, self._decimals)
-        return [Curve(Side.DEMAND, tuple(row)) for row in rows]
-
-    def advance(self, when: datetime, prices: Sequence[Decimal | None]) -> NeighbourhoodCycle:
-        """Run the cycle that begins at `when`. A house without a price keeps its own setpoint."""
-        houses, ramp = self._houses, self._houses.ramp
-        if len(prices) != ramp.preferred_f.size:
-            raise ValueError(f"{len(prices)} prices for {ramp.preferred_f.size} houses")
-        around = Surroundings.of(self._weather, when)
-        heard = np.array([ramp.typical_price if price is None else float(price) for price in prices])
-        self._state, load_kw = houses.advance(self._state, around, self._seconds, ramp.setpoints_f(heard))
-        self._twins, twins_kw = houses.advance(self._twins, around, self._seconds, ramp.preferred_f)
-        indoor_f = self._state.air_f
-        return NeighbourhoodCycle(
-            load_kw=float(load_kw.sum()),
-            uncontrolled_kw=float(twins_kw.sum()),
-            outdoor_c=celsius(around.outdoor_f),
-            indoor_min_c=celsius(float(indoor_f.min())),
-            indoor_mean_c=celsius(float(indoor_f.mean())),
-            indoor_max_c=celsius(float(indoor_f.max())),
-            uncontrolled_indoor_mean_c=celsius(float(self._twins.air_f.mean())),
+        cases = (self._homes.max_kw(around) for pair in extremes.values() for around in pair)
+        return Bounds(
+            max((int(whole_units(kw, self._decimals).max()) for kw in cases), default=0), self._max_export
         )
+
+    def bids(self, when: datetime) -> Integers:
+        if self._last_bids is None or self._last_bids[0] != when:
+            kw = self._homes.curves_kw(
+                self._state, Moment.of(self._weather, when, self._seconds), self._prices
+            )
+            self._last_bids = when, np.maximum(whole_units(kw, self._decimals), -self._max_export).T
+        return self._last_bids[1]
+
+    def advance(self, when: datetime, prices: Sequence[Decimal | None]) -> PlantCycle:
+        if len(prices) != len(self.names):
+            raise ValueError(f"{len(prices)} prices for {len(self.names)} houses")
+        now = Moment.of(self._weather, when, self._seconds)
+        as_float = {price: np.nan if price is None else float(price) for price in set(prices)}
+        heard = np.array([as_float[price] for price in prices])
+        generates = self._homes.batteries or self._homes.panels
+        bids_kw = self._bids_kw(when, heard) if generates else None
+        self._state, usage = self._homes.advance(self._state, now, heard, bids_kw)
+        self._twins, twins_usage = self._homes.advance(self._twins, now)
+        self._last_bids = None
+        return PlantCycle(
+            celsius(now.around.outdoor_f),
+            self._describe(self._state, usage),
+            self._describe(self._twins, twins_usage),
+        )
+
+    def _bids_kw(self, when: datetime, heard: Floats) -> Floats:
+        indices = np.searchsorted(self._prices, heard).clip(max=self._prices.size - 1)
+        kw: Floats = self.bids(when)[np.arange(heard.size), indices] / 10.0**self._decimals
+        return kw
+
+    def _describe(self, state: HomeState, usage: Usage) -> HomesCycle:
+        homes = self._homes
+        assert homes.houses and state.house
+        return HomesCycle(
+            load_kw=usage.net_kw,
+            indoor_c=_celsius(state.house.air_f),
+            discomfort_c=homes.houses.discomfort_f(state.house) / 1.8,
+            appliances_kw={name: float(kw.sum()) for name, kw in usage.appliances_kw.items()},
+            curtailed_kw=float(usage.curtailed_kw.sum()) if homes.panels else None,
+            hot_water_c=_celsius(state.tanks.air_f) if state.tanks else None,
+            battery_charge=(
+                state.charge.stored_kwh / homes.batteries.model.capacity_kwh
+                if state.charge and homes.batteries
+                else None
+            ),
+            departure_charge=usage.departure_charge if homes.cars else None,
+            late_cars=usage.late_cars,
+        )
+
+
+def _celsius(degrees_f: Floats) -> Floats:
+    return (degrees_f - 32) / 1.8

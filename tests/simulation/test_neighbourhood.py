@@ -7,7 +7,7 @@ from tes_mqtt.errors import UserError
 from tes_mqtt.inputs.builtin import BUILTIN_START, builtin_prices, builtin_weather
 from tes_mqtt.inputs.tomlfile import validate
 from tes_mqtt.market.clearing import Status, feeder, settle
-from tes_mqtt.market.curves import Side, total
+from tes_mqtt.market.curves import Curve, Side
 from tes_mqtt.market.grid import PriceGrid
 from tes_mqtt.simulation.neighbourhood import Neighbourhood
 from tes_mqtt.simulation.population import Population, draw
@@ -23,8 +23,8 @@ def neighbourhood(houses, seed=0, start=BUILTIN_START, seconds=300, **population
 
 def feeder_cycles(street, starts, capacity_kw):
     for when in starts:
-        curves = street.curves(when)
-        demand = total(curves, Side.DEMAND, GRID.points)
+        curves = street.bids(when)
+        demand = Curve(Side.DEMAND, tuple(curves.sum(axis=0).tolist()))
         base = GRID.index_at_or_above(builtin_prices().at(when))
         clearing = settle(feeder(GRID.points, base, capacity_kw * 100), demand, demand)
         yield curves, clearing, street.advance(when, [GRID.price(clearing.index)] * len(curves))
@@ -35,11 +35,11 @@ def feeder_cycles(street, starts, capacity_kw):
 )
 def test_the_market_holds_a_limit_that_fixed_thermostats_break(houses, seed):
     street, capacity_kw = neighbourhood(houses, seed), houses * 7 // 2
-    bound, largest_bid, peak_kw = street.max_units(DAY), 0, 0
+    bound, largest_bid, peak_kw = street.bounds(DAY).demand, 0, 0
     for curves, clearing, cycle in feeder_cycles(street, DAY, capacity_kw):
-        assert cycle.load_kw <= clearing.quantity / 100 <= capacity_kw
-        largest_bid = max(largest_bid, *(curve.units[0] for curve in curves))
-        peak_kw = max(peak_kw, cycle.uncontrolled_kw)
+        assert cycle.market.load_kw.sum() <= clearing.quantity / 100 <= capacity_kw
+        largest_bid = max(largest_bid, curves.max())
+        peak_kw = max(peak_kw, cycle.twins.load_kw.sum())
     assert peak_kw > capacity_kw
     assert 0.9 * bound < largest_bid <= bound <= 1048
 
@@ -48,7 +48,7 @@ def test_a_limit_out_of_reach_is_infeasible_and_the_houses_stay_bearable():
     results = list(feeder_cycles(neighbourhood(30, start=NOON), DAY[144:192], 30))
     assert {clearing.status for _, clearing, _ in results} == {Status.INFEASIBLE}
     last = results[-1][2]
-    assert last.uncontrolled_indoor_mean_c + 1 < last.indoor_mean_c < last.indoor_max_c < 30
+    assert last.twins.indoor_c.mean() + 1 < last.market.indoor_c.mean() < last.market.indoor_c.max() < 30
 
 
 @pytest.mark.parametrize("seconds", [1, 45, 300, 3600])
@@ -56,24 +56,22 @@ def test_a_house_never_draws_more_than_it_bid(seconds):
     street = neighbourhood(1, start=NOON, seconds=seconds)
     for cycle in range(20):
         when, index = NOON + timedelta(seconds=cycle * seconds), cycle * 37 % 101
-        (curve,) = street.curves(when)
-        assert 0 < street.advance(when, [GRID.price(index)]).load_kw <= curve.units[index] / 100
+        (curve,) = street.bids(when)
+        assert 0 < street.advance(when, [GRID.price(index)]).market.load_kw.item() <= curve[index] / 100
 
 
 def test_houses_without_a_price_are_their_twins():
     street = neighbourhood(10, start=NOON)
     for when in DAY[144:150]:
         cycle = street.advance(when, [None] * 10)
-        assert (cycle.load_kw, cycle.indoor_mean_c) == (
-            cycle.uncontrolled_kw,
-            cycle.uncontrolled_indoor_mean_c,
-        )
+        assert (cycle.market.load_kw == cycle.twins.load_kw).all()
+        assert (cycle.market.indoor_c == cycle.twins.indoor_c).all()
     with pytest.raises(ValueError, match="1 prices for 10 houses"):
         street.advance(NOON, [Decimal(1)])
 
 
 def test_a_seed_fixes_each_house_whatever_their_number():
-    few, many, other = (neighbourhood(*case, NOON).curves(NOON) for case in ((5, 1), (9, 1), (5, 2)))
+    few, many, other = (neighbourhood(*case, NOON).bids(NOON).tolist() for case in ((5, 1), (9, 1), (5, 2)))
     assert few == many[:5] != other
 
 

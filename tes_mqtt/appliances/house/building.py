@@ -7,6 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
+Bools = NDArray[np.bool_]
 PerHouse = Floats | float  # A single number stands for every house.
 
 BTU_H_PER_KW = 3412.0
@@ -73,7 +75,7 @@ class Building:
         capacity = made.capacity_btu_h
         if capacity is None:
             load = envelope * _DESIGN_RISE_F + 167.09 * area**0.442 + _DESIGN_SUN_BTU_H_FT2 * aperture
-            capacity = _round_up(_DESIGN_LATENT_FACTOR * (1 + made.oversize) * load, _SIZE_STEP_BTU_H)
+            capacity = round_up(_DESIGN_LATENT_FACTOR * (1 + made.oversize) * load, _SIZE_STEP_BTU_H)
         return cls(
             envelope_conductance=envelope,
             mass_conductance=1.46 * (opaque + 1.5 * wall + area),
@@ -126,9 +128,11 @@ class Building:
 
 
 def relax(temperatures_f: Floats, equilibrium_f: Floats, decay: Floats) -> Floats:
-    """Air and mass one step later."""
-    air, mass = temperatures_f - equilibrium_f
-    later: Floats = equilibrium_f + decay[:, 0] * air + decay[:, 1] * mass
+    """The temperatures one step later: a house's air and mass, or a tank's water."""
+    terms = decay * (temperatures_f - equilibrium_f)
+    later: Floats = equilibrium_f + terms[:, 0]
+    for node in range(1, len(temperatures_f)):
+        later += terms[:, node]
     return later
 
 
@@ -138,9 +142,9 @@ def fahrenheit(celsius: float) -> float:
 
 def _fan_kw(capacity_btu_h: Floats) -> Floats:
     airflow_cfm = capacity_btu_h / _DESIGN_LATENT_FACTOR / (_AIR_BTU_PER_FT3_F * 25 * 60)
-    horsepower = _round_up(0.117 * 0.5 * airflow_cfm / (0.42 * 745.7), 1 / 8)
+    horsepower = round_up(0.117 * 0.5 * airflow_cfm / (0.42 * 745.7), 1 / 8)
     return horsepower * 0.7457 / 0.88
 
 
-def _round_up(value: Floats, step: float) -> Floats:
+def round_up(value: Floats, step: float) -> Floats:
     return np.ceil(value / step) * step

@@ -1,16 +1,17 @@
 """Houses with their households: what they would bid, and what they then draw."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from math import ceil
 
 import numpy as np
 
-from tes_mqtt.appliances.house.building import BTU_H_PER_KW, Building, Floats
+from tes_mqtt.appliances.house.building import BTU_H_PER_KW, Building, Floats, Integers, PerHouse
 from tes_mqtt.appliances.house.gains import APPLIANCE_HEAT_SHARE, Surroundings
+from tes_mqtt.appliances.house.heating import Heating, recovery_limit_f
 from tes_mqtt.appliances.house.ramp import Ramp
-from tes_mqtt.appliances.house.thermostats import Cycle, Integers, State, run
+from tes_mqtt.appliances.house.thermostats import Cycle, Stage, State, never_rising, run
 from tes_mqtt.inputs.series import Weather
 
 WARM_UP = timedelta(hours=6)
@@ -22,71 +23,140 @@ _SETPOINTS_PER_BATCH = 2**17  # Bounds the memory for any fleet and grid.
 
 @dataclass(frozen=True, kw_only=True)
 class Houses:
+    """For a whole cycle each house either cools or heats, as its `State.heating` says."""
+
     building: Building
-    ramp: Ramp
+    ramp: Ramp  # For cooling.
     deadband_f: Floats
     appliance_kw: Floats  # At an appliance level of 1.
+    heating: Heating | None = None
     bids_appliances: bool = True  # Otherwise they only warm the house.
     min_on_seconds: float = 120
     min_off_seconds: float = 120
 
+    def setpoints_f(
+        self, state: State, seconds: float, prices: PerHouse, houses: slice = slice(None)
+    ) -> Floats:
+        """For the mode that each house is in. The typical price gives the household's own."""
+        if self.heating is None or state.heating is None or not state.heating.any():
+            return self.ramp.setpoints_f(prices, houses)
+        warm_f = self.heating.ramp.setpoints_f(prices, houses)
+        if state.setpoint_f is not None:
+            limit_f = recovery_limit_f(state.setpoint_f, state.air_f, self.deadband_f, seconds)
+            lowest_f = self.heating.ramp.preferred_f - self.heating.ramp.max_below_f
+            warm_f = np.minimum(warm_f, np.maximum(limit_f, lowest_f)[houses])
+        if state.heating.all():
+            return warm_f
+        return np.where(state.heating[houses], warm_f, self.ramp.setpoints_f(prices, houses))
+
+    def curves_kw(self, state: State, around: Surroundings, seconds: float, prices: Floats) -> Floats:
+        """Each house's mean load, never understated: a row for each of the rising `prices`."""
+        cycle = self._cycle(state, around, seconds)
+        count, batch = self.deadband_f.size, max(1, _SETPOINTS_PER_BATCH // prices.size)
+        kw = np.empty((prices.size, count))
+        for start in range(0, count, batch):
+            houses = slice(start, start + batch)
+            setpoints_f = self.setpoints_f(state, seconds, prices[:, np.newaxis], houses)
+            kw[:, houses] = never_rising(run(cycle, state, setpoints_f, houses).kw)
+        kw += self.other_kw(around)
+        return kw
+
     def demand_units(
         self, state: State, around: Surroundings, seconds: float, prices: Floats, decimals: int
     ) -> Iterator[list[int]]:
-        """For each house, its mean load at each of the rising `prices`, never understated."""
-        cycle = self._cycle(around, seconds)
-        running_kw, other_kw = self._loads_kw(around)
-        batch = max(1, _SETPOINTS_PER_BATCH // prices.size)
-        for start in range(0, running_kw.size, batch):
-            houses = slice(start, start + batch)
-            duty = run(cycle, state, self.ramp.setpoints_f(prices[:, np.newaxis], houses), houses).duty
-            # The minimum times can make a higher setpoint run longer, but demand must not rise with price.
-            envelope = np.maximum.accumulate(duty[::-1])[::-1]
-            yield from _units(envelope * running_kw[houses] + other_kw[houses], decimals).T.tolist()
+        """The curve of each house in turn, rounded up to whole units."""
+        for curve_kw in self.curves_kw(state, around, seconds, prices).T:
+            yield whole_units(curve_kw, decimals).tolist()
 
-    def max_units(self, around: Surroundings, decimals: int) -> int:
-        """The largest bid that any house could make."""
-        running_kw, other_kw = self._loads_kw(around)
-        return int(_units(running_kw + other_kw, decimals).max())
+    def max_kw(self, around: Surroundings) -> Floats:
+        """The most that each house could bid, in either mode."""
+        building, heating = self.building, self.heating
+        kw = building.running_kw(around.outdoor_f)
+        if heating:
+            warming_kw = np.maximum(
+                heating.running_kw(around.outdoor_f), heating.resistance_btu_h / BTU_H_PER_KW
+            )
+            kw = np.maximum(kw, warming_kw + building.fan_kw)
+        return kw + self.other_kw(around)
+
+    def other_kw(self, around: Surroundings) -> Floats:
+        """The part of the load that no price moves."""
+        return self.appliance_kw * (around.appliance_level if self.bids_appliances else 0)
 
     def advance(
         self, state: State, around: Surroundings, seconds: float, setpoints_f: Floats
     ) -> tuple[State, Floats]:
         """The state at the end, and each house's mean load in kW."""
-        duty, end = run(self._cycle(around, seconds), state, setpoints_f[np.newaxis])
-        running_kw, other_kw = self._loads_kw(around)
-        return end, duty[0] * running_kw + other_kw
+        kw, end = run(self._cycle(state, around, seconds), state, setpoints_f[np.newaxis])
+        return self._changed_over(end), kw[0] + self.other_kw(around)
 
     def coast(self, state: State, weather: Weather, start: datetime, end: datetime) -> State:
         """Pass the time on the households' own setpoints."""
-        while start < end:
-            stretch = min(end - start, _WEATHER_HELD)
-            around = Surroundings.of(weather, start, nearest=True)
-            state, _ = self.advance(state, around, stretch.total_seconds(), self.ramp.preferred_f)
-            start += stretch
+        for when, seconds in stretches(start, end):
+            setpoints_f = self.setpoints_f(state, seconds, self.ramp.typical_price)
+            state, _ = self.advance(state, Surroundings.of(weather, when, nearest=True), seconds, setpoints_f)
         return state
 
-    def _loads_kw(self, around: Surroundings) -> tuple[Floats, Floats]:
-        level = around.appliance_level if self.bids_appliances else 0
-        return self.building.running_kw(around.outdoor_f), self.appliance_kw * level
+    def discomfort_f(self, state: State) -> Floats:
+        """How far the air is outside the band in which the household's own setpoints would keep it."""
+        beyond_f = state.air_f - self.ramp.preferred_f
+        if self.heating:
+            too_cold_f = np.where(self.heating.capacity_btu_h, self.heating.ramp.preferred_f - state.air_f, 0)
+            beyond_f = np.maximum(beyond_f, too_cold_f)
+        return np.maximum(beyond_f - self.deadband_f / 2, 0)
 
-    def _cycle(self, around: Surroundings, seconds: float) -> Cycle:
+    def _changed_over(self, state: State) -> State:
+        """An idle unit takes up the other mode once the air has passed that mode's preferred setpoint."""
+        if self.heating is None:
+            return state
+        was_heating = np.zeros(state.air_f.size, dtype=bool) if state.heating is None else state.heating
+        is_cold = (state.air_f < self.heating.ramp.preferred_f) & (self.heating.capacity_btu_h > 0)
+        changes = np.where(was_heating, state.air_f > self.ramp.preferred_f, is_cold) & (state.running == 0)
+        return replace(state, heating=was_heating ^ changes)
+
+    def _cycle(self, state: State, around: Surroundings, seconds: float) -> Cycle:
         building, outdoor_f = self.building, around.outdoor_f
         appliances = BTU_H_PER_KW * APPLIANCE_HEAT_SHARE * around.appliance_level * self.appliance_kw
         half_gains = (appliances + building.solar_aperture_ft2 * around.wall_sun_btu_h_ft2) / 2
-        cooling = building.running_heat_btu_h(outdoor_f, around.humidity)
         steps = ceil(seconds / _LONGEST_STEP_SECONDS)
         return Cycle(
             steps=steps,
             step_seconds=seconds / steps,
             decay=building.decay(seconds / steps),
             idle_equilibrium_f=building.equilibrium_f(outdoor_f, half_gains, half_gains),
-            running_equilibrium_f=building.equilibrium_f(outdoor_f, half_gains + cooling, half_gains),
+            stages=[
+                Stage(kw, building.equilibrium_f(outdoor_f, half_gains + heat_btu_h, half_gains))
+                for kw, heat_btu_h in self._stages(state, around)
+            ],
             deadband_f=self.deadband_f,
             min_on_seconds=self.min_on_seconds,
             min_off_seconds=self.min_off_seconds,
         )
 
+    def _stages(self, state: State, around: Surroundings) -> Iterator[tuple[Floats, Floats]]:
+        """What each stage draws in kW, and the heat that it adds to the air in Btu/h."""
+        building, heating, heats, outdoor_f = self.building, self.heating, state.heating, around.outdoor_f
+        cooling = building.running_kw(outdoor_f), building.running_heat_btu_h(outdoor_f, around.humidity)
+        if heating is None or heats is None or not heats.any():
+            yield cooling
+            return
+        fan_kw, fan_btu_h = building.fan_kw, BTU_H_PER_KW * building.fan_kw
+        yield (
+            np.where(heats, heating.running_kw(outdoor_f) + fan_kw, cooling[0]),
+            np.where(heats, heating.output_btu_h(outdoor_f) + fan_btu_h, cooling[1]),
+        )
+        resistance = heats * heating.resistance_btu_h
+        yield np.where(resistance, resistance / BTU_H_PER_KW + fan_kw, 0), resistance + fan_btu_h
 
-def _units(kw: Floats, decimals: int) -> Integers:
+
+def stretches(start: datetime, end: datetime) -> Iterator[tuple[datetime, float]]:
+    """The time between, in pieces over which the weather can be held: each one's start and seconds."""
+    while start < end:
+        stretch = min(end - start, _WEATHER_HELD)
+        yield start, stretch.total_seconds()
+        start += stretch
+
+
+def whole_units(kw: Floats, decimals: int) -> Integers:
+    """Rounded up, so that a load is never understated and an export never overstated."""
     return np.ceil(kw * 10.0**decimals).astype(np.int64)

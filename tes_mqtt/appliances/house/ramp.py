@@ -19,10 +19,13 @@ class Ramp:
     comfort: Floats  # The setpoint reaches a limit this many price spreads from the typical price.
     typical_price: float
     price_spread: float
+    heats: bool = False
 
     def setpoints_f(self, prices: PerHouse, houses: slice = slice(None)) -> Floats:
-        """Never lower at a higher price. A column of prices gives a row of houses for each."""
+        """Never asks for more at a higher price. A column of prices gives a row of houses for each."""
         pressure = np.clip((prices - self.typical_price) / (self.comfort[houses] * self.price_spread), -1, 1)
+        if self.heats:
+            pressure = -pressure
         reach = np.where(pressure >= 0, self.max_above_f[houses], self.max_below_f[houses])
         setpoints: Floats = self.preferred_f[houses] + reach * pressure
         return setpoints

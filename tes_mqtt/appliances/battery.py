@@ -1,0 +1,62 @@
+"""Home batteries. Power is in kW at the meter: positive when charging, negative when discharging."""
+
+from dataclasses import dataclass, field
+from math import exp
+
+import numpy as np
+
+from tes_mqtt.appliances.house.building import Floats, PerHouse
+
+_BANDS_PER_SPREAD = 6  # From idle to full power takes a sixth of the price spread.
+_PRICE_MEMORY_SECONDS = 86_400
+
+
+@dataclass(frozen=True, kw_only=True)
+class Charge:
+    stored_kwh: Floats = field(repr=False)
+    usual_price: Floats  # About the last day's mean.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Batteries:
+    capacity_kwh: Floats
+    power_kw: Floats
+    reserve: PerHouse = 0.2  # The share that is never discharged.
+    efficiency: PerHouse = 0.94  # Each way.
+    wear_price: float = 0.023  # Per kWh.
+    price_spread: float
+
+    def range_kw(self, charge: Charge, seconds: float) -> tuple[Floats, Floats]:
+        """The fastest discharge, which is negative, and the fastest charge that can last the cycle."""
+        hours = seconds / 3600
+        spare_kwh = (charge.stored_kwh - self.reserve * self.capacity_kwh) * self.efficiency
+        room_kwh = (self.capacity_kwh - charge.stored_kwh) / self.efficiency
+        return -np.clip(spare_kwh / hours, 0, self.power_kw), np.clip(room_kwh / hours, 0, self.power_kw)
+
+    def kw_at(self, charge: Charge, seconds: float, prices: PerHouse) -> Floats:
+        """A column of prices gives a row of batteries for each. The emptier one is, the more it will pay."""
+        lowest_kw, highest_kw = self.range_kw(charge, seconds)
+        fullness = (charge.stored_kwh / self.capacity_kwh - self.reserve) / (1 - self.reserve)
+        worth = np.maximum(charge.usual_price, 0) * (1.5 - np.clip(fullness, 0, 1))
+        buys_below = worth * self.efficiency - self.wear_price
+        sells_above = worth / self.efficiency + self.wear_price
+        band = self.price_spread / _BANDS_PER_SPREAD
+        buying, selling = (buys_below - prices) / band, (prices - sells_above) / band
+        kw: Floats = highest_kw * np.clip(buying, 0, 1) + lowest_kw * np.clip(selling, 0, 1)
+        return kw
+
+    def advance(self, charge: Charge, seconds: float, kw: Floats, prices: PerHouse) -> Charge:
+        """`kw` must be within `range_kw`. A price is NaN where there was none."""
+        gained_kwh = np.where(kw > 0, kw * self.efficiency, kw / self.efficiency) * seconds / 3600
+        # The limits only take off a float's rounding.
+        least_kwh = np.minimum(self.reserve * self.capacity_kwh, charge.stored_kwh)
+        return Charge(
+            stored_kwh=np.clip(charge.stored_kwh + gained_kwh, least_kwh, self.capacity_kwh),
+            usual_price=remembered(charge.usual_price, prices, seconds),
+        )
+
+
+def remembered(usual_price: Floats, prices: PerHouse, seconds: float) -> Floats:
+    """The usual price, after `prices` have held for `seconds`."""
+    weight = 1 - exp(-seconds / _PRICE_MEMORY_SECONDS)
+    return np.where(np.isnan(prices), usual_price, usual_price + weight * (prices - usual_price))

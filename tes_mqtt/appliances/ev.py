@@ -1,0 +1,93 @@
+"""Electric cars that must be full by the time they leave. Energy is counted at the meter."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from tes_mqtt.appliances.house.building import Floats, PerHouse
+
+CHARGING_EFFICIENCY = 0.9
+MILES_PER_KWH = 3.85
+
+_RESERVE = 0.2  # No one comes home emptier than this.
+_GOLDEN_RATIO = (5**0.5 - 1) / 2  # Its multiples spread evenly between whole numbers, and never repeat.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sessions:
+    needed_kwh: Floats = field(repr=False)  # Still to be drawn.
+    hours_left: Floats = field(repr=False)  # 0 while the car is away.
+
+    def after(self, seconds: float, kw: Floats) -> "Sessions":
+        hours = seconds / 3600
+        return Sessions(
+            needed_kwh=np.maximum(self.needed_kwh - kw * hours, 0),
+            hours_left=np.maximum(self.hours_left - hours, 0),
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Chargers:
+    power_kw: Floats
+    least_kw: PerHouse = 1.4  # A charger cannot give less than 6 A.
+    typical_price: float
+    price_spread: float
+
+    def range_kw(self, sessions: Sessions, seconds: float) -> tuple[Floats, Floats]:
+        """The least that still meets the deadline, and the most. They are equal once the car is behind."""
+        hours = seconds / 3600
+        most_kwh = np.minimum(self.power_kw * np.minimum(sessions.hours_left, hours), sessions.needed_kwh)
+        later_kwh = self.power_kw * np.maximum(sessions.hours_left - hours, 0)
+        least_kw, most_kw = np.maximum(sessions.needed_kwh - later_kwh, 0) / hours, most_kwh / hours
+        return np.minimum(np.where(least_kw, np.maximum(least_kw, self.least_kw), 0), most_kw), most_kw
+
+    def kw_at(self, sessions: Sessions, seconds: float, prices: PerHouse) -> Floats:
+        """A column of prices gives a row of cars for each. The typical price spreads the charge evenly."""
+        least_kw, most_kw = self.range_kw(sessions, seconds)
+        even_kw = np.clip(
+            sessions.needed_kwh / np.maximum(sessions.hours_left, seconds / 3600), least_kw, most_kw
+        )
+        excess = np.subtract(prices, self.typical_price)
+        cheapness = np.clip(-excess / (abs(self.typical_price) or self.price_spread), 0, 1)
+        dearness = np.clip(excess / self.price_spread, 0, 1)
+        kw = even_kw + cheapness * (most_kw - even_kw) - dearness * (even_kw - least_kw)
+        kw = np.where(kw < self.least_kw / 2, 0, np.maximum(kw, self.least_kw))
+        return np.clip(kw, least_kw, most_kw)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Commutes:
+    """Each car comes home at the same hour every day, having driven from half to 1½ times its mean."""
+
+    arrival_hour: Floats
+    stay_hours: Floats
+    daily_kwh: Floats
+    battery_kwh: PerHouse = 57.0
+
+    def days(self, clock_hours: float) -> Floats:
+        """The number of the day on which each car last came home."""
+        return np.floor((clock_hours - self.arrival_hour) / 24)
+
+    def arrived(
+        self, sessions: Sessions, known_days: Floats, clock_hours: float, seconds: float, power_kw: Floats
+    ) -> Sessions:
+        """Plugs in the cars that have come home since `known_days`."""
+        days = self.days(clock_hours)
+        arrives = days > known_days
+        if not arrives.any():
+            return sessions
+        trip_kwh = self.daily_kwh * (0.5 + (days * _GOLDEN_RATIO + 1000 * self.arrival_hour) % 1)
+        needed_kwh = np.minimum(
+            sessions.needed_kwh + trip_kwh, (1 - _RESERVE) * self.battery_kwh / CHARGING_EFFICIENCY
+        )
+        # A car that came before the last cycle, as it has at the start of a run, was charging meanwhile.
+        hours_home = clock_hours - self.arrival_hour - 24 * days
+        needed_kwh = np.maximum(needed_kwh - power_kw * np.maximum(hours_home - seconds / 3600, 0), 0)
+        return Sessions(
+            needed_kwh=np.where(arrives, needed_kwh, sessions.needed_kwh),
+            hours_left=np.where(arrives, np.maximum(self.stay_hours - hours_home, 0), sessions.hours_left),
+        )
+
+    def charge(self, sessions: Sessions) -> Floats:
+        """From 0 to 1."""
+        return 1 - sessions.needed_kwh * CHARGING_EFFICIENCY / self.battery_kwh
