@@ -1,5 +1,6 @@
-"""The one module that knows iotcore: an MQTT 5 broker on loopback, for demos and tests."""
+"""The one module that knows iotcore: a broker on loopback, for demos and tests."""
 
+import os
 import socket
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,6 +12,7 @@ from iotcore import Broker
 
 from tes_mqtt.errors import UserError
 from tes_mqtt.transport.endpoint import Endpoint
+from tes_mqtt.transport.front_door import front_door
 
 _LOOPBACK = "127.0.0.1"
 
@@ -24,8 +26,26 @@ def free_port() -> int:
 
 @contextmanager
 def embedded_broker(port: int | None = None) -> Iterator[Endpoint]:
-    """It has no authentication, so it never listens beyond this machine."""
-    endpoint = Endpoint(_LOOPBACK, port or free_port())
+    """It has no authentication, so it never listens beyond this machine.
+
+    On a given port it takes MQTT 5 and 3.1.1. With none it is the caller's own, and takes only MQTT 5,
+    which saves passing every byte through this process.
+    """
+    if port is None:
+        with _iotcore() as endpoint:
+            yield endpoint
+        return
+    try:
+        listener = socket.create_server((_LOOPBACK, port))
+    except OSError as error:
+        raise _cannot_start(port, os.strerror(error.errno or 0)) from None
+    with listener, _iotcore() as inner, front_door(listener, inner):
+        yield Endpoint(_LOOPBACK, listener.getsockname()[1])
+
+
+@contextmanager
+def _iotcore() -> Iterator[Endpoint]:
+    endpoint = Endpoint(_LOOPBACK, free_port())
     with TemporaryDirectory(prefix="tes-mqtt-") as folder:
         path = Path(folder) / "broker.toml"
         path.write_text(tomli_w.dumps(_configuration(endpoint)))
@@ -33,11 +53,15 @@ def embedded_broker(port: int | None = None) -> Iterator[Endpoint]:
         try:
             broker.start(timeout=30)
         except (OSError, RuntimeError) as error:
-            raise UserError(f"cannot start the embedded broker on port {endpoint.port}: {error}") from None
+            raise _cannot_start(endpoint.port, error) from None
     try:
         yield endpoint
     finally:
         broker.stop()
+
+
+def _cannot_start(port: int, cause: object) -> UserError:
+    return UserError(f"cannot start the embedded broker on port {port}: {cause}")
 
 
 def _configuration(endpoint: Endpoint) -> dict[str, object]:

@@ -1,55 +1,42 @@
-"""The one adapter that knows paho: a QoS 1 connection that keeps coming back.
+"""A QoS 1 connection to a broker, which keeps coming back.
 
 Every attempt gets a new paho client and a clean session. Nothing is queued while the broker is away,
 because a backlog of old bids is useless: whoever is told `on_connected` sends what still matters.
 """
 
 import random
-import socket
 import ssl
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import lru_cache, partial
+from datetime import datetime
+from functools import partial
 from typing import Any
 
 import paho.mqtt.client as paho
-from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode
-from paho.mqtt.packettypes import PacketTypes
-from paho.mqtt.properties import Properties, VariableByteIntegers
+from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from tes_mqtt.errors import UserError
 from tes_mqtt.protocol.effects import Message, Publish
+from tes_mqtt.transport.broker_limits import BrokerLimits
 from tes_mqtt.transport.endpoint import Endpoint
+from tes_mqtt.transport.expiry import explain, peer_expiry
 from tes_mqtt.transport.network import Network
+from tes_mqtt.transport.paho_client import CONNECT_SECONDS, Greeting, dial, expiry
 
-_CONNECT_SECONDS = 10
 _WINDOW = 100  # Unacknowledged publishes, unless the broker allows fewer.
 BATCH = 64  # Messages read before anything else gets a turn.
 _FLUSH_EVERY = 16  # So that receivers start on the first messages while the next are being signed.
 _TOPICS_PER_SUBSCRIBE = 200
 _FRESH_ONLY = SubscribeOptions(qos=1, retainHandling=SubscribeOptions.RETAIN_DO_NOT_SEND)
 
+NO_MQTT_5 = "the broker cannot carry a market: it speaks MQTT 3.1.1, but not MQTT 5"
+
 
 def _ignore(*_: object) -> None:
     pass
-
-
-class _Mqtt5Client(paho.Client):
-    """Drops a message's properties unread.
-
-    Brokers pass on properties that paho takes for a broken stream, so one retained message could
-    disconnect a subscriber at every attempt. Nothing here needs them.
-    """
-
-    def _handle_publish(self) -> MQTTErrorCode:
-        packet, has_identifier = self._in_packet["packet"], self._in_packet["command"] & 0x06
-        start = 2 + int.from_bytes(packet[:2]) + (2 if has_identifier else 0)
-        length, width = VariableByteIntegers.decode(packet[start : start + 4])  # type: ignore[no-untyped-call]
-        packet[start : start + width + length] = b"\0"
-        return super()._handle_publish()
 
 
 class Connection:
@@ -76,18 +63,16 @@ class Connection:
         self.is_connected = False  # And subscribed.
         self.problem: str | None = None  # Why the last attempt or connection ended.
         self.endpoint = endpoint
+        self.limits = BrokerLimits()
+        self.broker_expiry: datetime | None = None  # Of its certificate.
         self._network = network
-        self._client_id = client_id
+        self._greeting = Greeting(client_id, mqtt5, keepalive_seconds, max_packet_bytes, will)
         self._subscriptions: list[tuple[str, Any]] = [
-            (name, 1 if wants_retained(name) else _FRESH_ONLY) for name in subscriptions
+            (name, 1 if wants_retained(name) or not mqtt5 else _FRESH_ONLY) for name in subscriptions
         ]
         self._on_messages, self._on_connected = on_messages, on_connected
         self._on_lost, self._on_denied = on_lost, on_denied
         self._max_retry_seconds = max_retry_seconds
-        self._max_packet_bytes = max_packet_bytes
-        self._keepalive_seconds = keepalive_seconds
-        self._mqtt5 = mqtt5
-        self._will = will
         self._client: paho.Client | None = None
         self._descriptor = -1
         self._is_writing = False
@@ -95,7 +80,7 @@ class Connection:
         self._failures = 0
         self._is_waiting = False
         self._since = 0.0
-        self._window = _WINDOW
+        self._has_answered = False
         self._subscribing = 0
         self._outbox: deque[Iterator[Publish]] = deque()
         self._unacknowledged: dict[int, str] = {}
@@ -117,7 +102,7 @@ class Connection:
             self._outbox.append(iter(messages))
             self._write()
 
-    def wait_until_connected(self, timeout: float = _CONNECT_SECONDS + 5) -> None:
+    def wait_until_connected(self, timeout: float = CONNECT_SECONDS + 5) -> None:
         """For commands that cannot go on without the broker."""
         self._network.run_until(lambda: self.is_connected or self.problem, timeout)
         if not self.is_connected:
@@ -126,7 +111,7 @@ class Connection:
     def keep_up(self) -> None:
         if self._client is None:
             return
-        if not self.is_connected and time.monotonic() - self._since > _CONNECT_SECONDS:
+        if not self.is_connected and time.monotonic() - self._since > CONNECT_SECONDS:
             self._drop("the broker did not answer")
         else:
             self._client.loop_misc()
@@ -143,31 +128,8 @@ class Connection:
             self._release()
 
     def _dial(self) -> None:
-        """Runs in the background, since name look-up and the TLS handshake block."""
-        endpoint = self.endpoint
-        make, protocol = (_Mqtt5Client, paho.MQTTv5) if self._mqtt5 else (paho.Client, paho.MQTTv311)
-        client = make(
-            CallbackAPIVersion.VERSION2, self._client_id, protocol=protocol, reconnect_on_failure=False
-        )
-        client.connect_timeout = _CONNECT_SECONDS
-        client.max_inflight_messages = 0  # The window is kept here; paho rescans its own on every ack.
-        client.on_socket_open = _send_at_once
-        client.on_socket_register_write = _ignore  # Makes paho leave all writing to `_write`.
-        client.username_pw_set(endpoint.username, endpoint.password)
-        if self._will:
-            client.will_set(self._will.topic, self._will.payload, 1, self._will.retain)
-        properties = _properties(
-            PacketTypes.CONNECT, MaximumPacketSize=self._max_packet_bytes, ReceiveMaximum=1000
-        )
         try:
-            if endpoint.tls:
-                client.tls_set_context(endpoint.tls_context())  # Read anew, so renewed files are used.
-            client.connect(
-                endpoint.host,
-                endpoint.port,
-                self._keepalive_seconds,
-                properties=properties if self._mqtt5 else None,
-            )
+            client = dial(self.endpoint, self._greeting)
         except (OSError, UserError) as error:
             self._network.call_soon(partial(self._drop, getattr(error, "strerror", None) or str(error)))
         else:
@@ -175,6 +137,7 @@ class Connection:
 
     def _attach(self, client: paho.Client) -> None:
         self._client, self._since, self._is_writing = client, time.monotonic(), False
+        self.problem = None
         client.on_connect, client.on_subscribe = self._connected, self._subscribed
         client.on_message, client.on_publish = self._received, self._acknowledged
         client.on_disconnect = self._disconnected
@@ -207,32 +170,51 @@ class Connection:
         client = self._client
         if client is None:
             return
-        while self._outbox and len(self._unacknowledged) < self._window:
+        window = min(_WINDOW, self.limits.unacknowledged)
+        while self._outbox and len(self._unacknowledged) < window:
             message = next(self._outbox[0], None)
             if message is None:
                 self._outbox.popleft()
-                continue
-            properties = _expiry(message.expiry_seconds) if self._mqtt5 and message.expiry_seconds else None
-            sent = client.publish(message.topic, message.payload, 1, message.retain, properties)
-            self._unacknowledged[sent.mid] = message.topic
-            if sent.mid % _FLUSH_EVERY == 0:
-                client.loop_write()
+            elif cause := self.limits.too_large(message):
+                self._network.call_soon(partial(self._on_denied, message.topic, cause))
+            else:
+                self._send(client, message)
         if client.want_write():
             client.loop_write()
         if client.socket() is None:
-            self._drop(self.problem or "the connection was closed")
+            self._drop(self.problem or self._why_closed())
         elif client.want_write() != self._is_writing:
             self._is_writing = not self._is_writing
             self._network.watch(self._descriptor, partial(self._serve, client), writing=self._is_writing)
 
+    def _send(self, client: paho.Client, message: Publish) -> None:
+        seconds = message.expiry_seconds if self._greeting.mqtt5 else None
+        qos, properties = min(1, self.limits.qos), expiry(seconds) if seconds else None
+        sent = client.publish(message.topic, message.payload, qos, message.retain, properties)
+        self._unacknowledged[sent.mid] = message.topic
+        if sent.mid % _FLUSH_EVERY == 0:
+            client.loop_write()
+
+    def _why_closed(self) -> str:
+        if self._has_answered:
+            return "the connection was closed"
+        wanted = "refuse this certificate" if self.endpoint.tls else "want TLS"
+        version = " or speak only MQTT 3.1.1" if self._greeting.mqtt5 else ""
+        return f"the broker closed the connection unanswered, so it may {wanted}{version}"
+
     def _connected(
         self, client: paho.Client, _: Any, __: Any, code: ReasonCode, offer: Properties | None
     ) -> None:
+        self._has_answered = True
         if code.is_failure:
-            self.problem = f"the broker refused the connection: {code}"
+            is_older = code == "Unsupported protocol version" and self._greeting.mqtt5
+            self.problem = NO_MQTT_5 if is_older else f"the broker refused the connection: {code}"
             return
-        self.problem = None
-        self._window = min(_WINDOW, getattr(offer, "ReceiveMaximum", _WINDOW))
+        self.limits, self.broker_expiry = BrokerLimits.declared(offer), peer_expiry(client.socket())
+        if cause := self.limits.unfit(name for name, _ in self._subscriptions):
+            self.problem = cause
+            self._events.append(partial(self._drop, cause))
+            return
         starts = range(0, len(self._subscriptions), _TOPICS_PER_SUBSCRIBE)
         self._subscribing = len(starts)
         for at in starts:
@@ -243,6 +225,8 @@ class Connection:
         if refused := [code for code in codes if code.is_failure]:
             self._events.append(partial(self._drop, f"the broker refused a subscription: {refused[0]}"))
             return
+        if not self._greeting.mqtt5:  # In MQTT 3.1.1, what is granted is the only sign of a limit.
+            self.limits = self.limits._replace(qos=min(self.limits.qos, *(code.value for code in codes)))
         self._subscribing -= 1
         self._since = time.monotonic()
         self._check_ready()
@@ -273,6 +257,8 @@ class Connection:
     def _drop(self, problem: str) -> None:
         if self._is_closed or self._is_waiting:
             return
+        if not self._has_answered:
+            problem = explain(self.endpoint, problem)
         if self.is_connected and time.monotonic() - self._since > self._max_retry_seconds:
             self._failures = 0
         self._release()
@@ -285,7 +271,7 @@ class Connection:
         self._network.call_soon(partial(self._on_lost, problem))
 
     def _retry(self) -> None:
-        self._is_waiting = False
+        self._is_waiting = self._has_answered = False
         if not self._is_closed:
             self._network.in_background(self._dial)
 
@@ -298,19 +284,3 @@ class Connection:
             if (connection := client.socket()) is not None:
                 self._network.forget(connection.fileno())
                 connection.close()
-
-
-def _send_at_once(_: paho.Client, __: Any, connection: Any) -> None:
-    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-
-
-def _properties(packet_type: int, **values: int) -> Properties:
-    properties = Properties(packet_type)  # type: ignore[no-untyped-call]
-    for name, value in values.items():
-        setattr(properties, name, value)
-    return properties
-
-
-@lru_cache(maxsize=8)
-def _expiry(seconds: int) -> Properties:
-    return _properties(PacketTypes.PUBLISH, MessageExpiryInterval=seconds)

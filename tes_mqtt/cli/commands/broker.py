@@ -13,7 +13,7 @@ app = typer.Typer()
 def broker(
     port: Annotated[int, typer.Option(min=1, max=65535, metavar="N", help="TCP port.")] = 1883,
 ) -> None:
-    """Run the embedded MQTT 5 broker until stopped.
+    """Run the embedded broker, for MQTT 5 and 3.1.1, until stopped.
 
     It has no authentication, so it listens on 127.0.0.1 only. Use Mosquitto between machines.
     """
@@ -22,8 +22,10 @@ def broker(
 
     from tes_mqtt.cli.terminal import interrupt_on_termination
     from tes_mqtt.transport.embedded_broker import embedded_broker
+    from tes_mqtt.transport.open_files import allow_many_files
 
     interrupt_on_termination()
+    allow_many_files()
     with suppress(KeyboardInterrupt), embedded_broker(port) as endpoint:
         print(f"listening on {endpoint.url}", flush=True)
         while True:
