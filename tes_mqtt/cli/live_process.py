@@ -1,8 +1,8 @@
 """Puts a live process together: folders, bidders, one network loop and, if asked, the web server."""
 
-import resource
 import signal
-from contextlib import ExitStack, suppress
+from collections.abc import Sequence
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
@@ -17,15 +17,18 @@ from tes_mqtt.runtime.live_server import LiveServer
 from tes_mqtt.runtime.restore import Blinding
 from tes_mqtt.storage.folder import LEDGER_FILE, Folder
 from tes_mqtt.transport.network import Network
+from tes_mqtt.transport.open_files import allow_many_files
 
 _MANY_CIPHERTEXTS = 20  # Devices that share a process and make this many a cycle use table blinding.
 _TABLE_LIFE_CYCLES = 100
 
 
-def run_participants(paths: list[Path], broker: str | None, dashboard: str | None) -> None:
+def run_participants(
+    paths: list[Path], broker: str | None, dashboard: str | None, hosts: Sequence[str] = ()
+) -> None:
     folders = [folder for path in paths for folder in Folder.find(path)]
     _check_distinct(folders)
-    _allow_many_files()
+    allow_many_files()
     devices = sum(folder.settings.role == "device" for folder in folders)
     tables = {folder.settings.market: SharedTable(devices * _TABLE_LIFE_CYCLES) for folder in folders}
     stopping: list[int] = []
@@ -44,9 +47,8 @@ def run_participants(paths: list[Path], broker: str | None, dashboard: str | Non
         if dashboard is not None:
             from tes_mqtt.web.dashboard.server import serving
 
-            stack.enter_context(
-                serving(dashboard, [(each.monitor, each.folder.path / LEDGER_FILE) for each in participants])
-            )
+            sources = [(each.monitor, each.folder.path / LEDGER_FILE) for each in participants]
+            stack.enter_context(serving(dashboard, sources, hosts))
         for participant in participants:
             if not stopping:
                 stack.callback(participant.close)
@@ -81,9 +83,3 @@ def _check_distinct(folders: list[Folder]) -> None:
         first = seen.setdefault((folder.settings.market, folder.settings.name), folder)
         if first is not folder:
             raise UserError(f"{first.path} and {folder.path} are both {folder.settings.name}; run only one")
-
-
-def _allow_many_files() -> None:
-    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
-    with suppress(ValueError, OSError):  # macOS reports a limit that it will not grant.
-        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))

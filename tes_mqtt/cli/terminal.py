@@ -25,7 +25,7 @@ class _Handler(logging.Handler):
         # Looked up each time: a progress bar replaces sys.stderr while it shows.
         stream = sys.stdout if record.name == "tes_mqtt.results" else sys.stderr
         try:
-            print(self._line(record), file=stream, flush=True)
+            print(f"{self._line(record)}\n", end="", file=stream, flush=True)  # In one piece.
         except OSError:
             return  # A full disk or a closed pipe must not stop a market.
 

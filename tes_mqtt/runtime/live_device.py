@@ -1,20 +1,27 @@
 """A running device and its bidder."""
 
+import os
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
 from tes_mqtt.market.bidding import Award, Bidder
+from tes_mqtt.market.bounded_bidder import BoundedBidder
 from tes_mqtt.market.curves import Curve
 from tes_mqtt.protocol.device.role import Device, full_blinding
 from tes_mqtt.protocol.effects import AlarmCode, BidWanted, Effect, PriceChanged, Save
+from tes_mqtt.protocol.records import Receipt
 from tes_mqtt.runtime.bidder_thread import BidderThread
 from tes_mqtt.runtime.participant import DISK_ERRORS, Participant
 from tes_mqtt.runtime.restore import Blinding, restore_device, unsaved_documents
 from tes_mqtt.storage.folder import LEDGER_FILE, MANIFEST_FILE, Folder, refusing
-from tes_mqtt.storage.ledger import Damaged, Ledger
+from tes_mqtt.storage.ledger import Ledger
+from tes_mqtt.storage.ledger_file import Damaged
 from tes_mqtt.transport.endpoint import Endpoint
 from tes_mqtt.transport.network import Network
+
+_MOST_UNSAVED = 2016  # A week of five-minute cycles.
 
 
 class LiveDevice(Participant[Device]):
@@ -34,17 +41,21 @@ class LiveDevice(Participant[Device]):
         self._blinding = blinding
         self._thread: BidderThread | None = None
         self._is_preparing = False
+        self._unsaved: deque[Receipt] = deque(maxlen=_MOST_UNSAVED)
 
     def start(self) -> None:
+        has_run_before = os.path.lexists(self.folder.path / LEDGER_FILE)
         build = partial(restore_device, self.folder, self._keyring, blinding=self._blinding)
         try:
-            role = self._restore(build, spare_disk=True)
+            role = self._restore(partial(build, has_run_before=has_run_before), spare_disk=True)
         except DISK_ERRORS as error:
             self._disk_alarm(error)
-            role, self._ledger = build(None), None
+            role, self._ledger = build(None, has_run_before=True), None
         if self.monitor.manifest.version > role.manifest.version:
             with refusing(self.folder.path / MANIFEST_FILE):
                 role.offer_manifest(self.monitor.manifest.data)
+        if isinstance(self._bidder, BoundedBidder):
+            self._bidder.on_alarm = self._bidders_alarm
         failed = partial(self._alarm, AlarmCode.BIDDER_FAILED)
         self._thread = BidderThread(self._bidder, self._network, self._submit, failed)
         self._connect(role)
@@ -69,9 +80,20 @@ class LiveDevice(Participant[Device]):
         else:
             super()._handle(effect)
 
+    def _bidders_alarm(self, code: str, detail: str) -> None:
+        self._network.call_soon(partial(self._alarm, AlarmCode(code), detail))
+
     def _submit(self, cycle: int, curve: Curve) -> None:
         if self._role:
             self._apply(self._role.submit(cycle, curve, self._now()))
+
+    def _save(self, effect: Save) -> bool:
+        """Prices that could not be written go with the next write, so that the statement has no gap."""
+        if is_saved := super()._save(Save((*self._unsaved, *effect.records))):
+            self._unsaved.clear()
+        else:
+            self._unsaved.extend(each for each in effect.records if isinstance(each, Receipt))
+        return is_saved
 
     def _save_failed(self) -> None:
         if self._ledger is None:

@@ -3,9 +3,10 @@
 from tes_mqtt.errors import UserError
 from tes_mqtt.protocol.aggregator.role import Aggregator
 from tes_mqtt.protocol.coordinator.role import Coordinator
-from tes_mqtt.protocol.effects import AlarmCode
+from tes_mqtt.protocol.effects import AlarmCode, Effect
 from tes_mqtt.runtime.participant import DISK_ERRORS, Participant
 from tes_mqtt.runtime.restore import restore_server, unsaved_documents
+from tes_mqtt.runtime.terms import live_terms
 from tes_mqtt.storage.files import FileWatch
 from tes_mqtt.storage.folder import KEYS_FILE, MANIFEST_FILE, ROSTER_FILE, Folder, refusing
 from tes_mqtt.storage.ledger import Ledger
@@ -22,6 +23,8 @@ class LiveServer(Participant[Aggregator | Coordinator]):
         self._watches = [FileWatch(folder.path / name) for name in (KEYS_FILE, MANIFEST_FILE, ROSTER_FILE)]
         super().__init__(network, folder, endpoint)
         network.call_later(_WATCH_SECONDS, self._watch_files)
+        # Once a process, so that the meter's history outlives a restart from the disk.
+        self._terms = live_terms(network, folder, self.monitor)
 
     def start(self) -> None:
         try:
@@ -35,9 +38,14 @@ class LiveServer(Participant[Aggregator | Coordinator]):
             self._take_file(role, watch)
 
     def _build(self, ledger: Ledger) -> Aggregator | Coordinator:
-        role = restore_server(self.folder, self._keyring, ledger, self.monitor.observe)
+        role = restore_server(self.folder, self._keyring, ledger, self._terms)
         ledger.save(unsaved_documents(role, ledger))
         return role
+
+    def _handle(self, effect: Effect) -> None:
+        super()._handle(effect)
+        if self._terms:
+            self._terms.observe(effect)
 
     def _save_failed(self) -> None:
         self.close()

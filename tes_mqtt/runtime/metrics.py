@@ -8,6 +8,7 @@ from prometheus_client import CollectorRegistry, Histogram, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from tes_mqtt.logs import dropped_lines
 from tes_mqtt.market.clearing import Status
 from tes_mqtt.market.numbers import from_units
 from tes_mqtt.protocol.effects import AlarmCode
@@ -49,6 +50,7 @@ class _Market(Collector):
         yield from self._last_cycle()
         yield from self._states()
         yield from self._counts()
+        yield from self._upkeep()
 
     def _last_cycle(self) -> Iterator[Metric]:
         knowing = next((monitor for monitor in self._monitors if monitor.decision), self._monitors[0])
@@ -65,12 +67,36 @@ class _Market(Collector):
             yield statuses
         if outcome:
             yield GaugeMetricFamily("tes_enrolled_devices", "Devices on the roster.", outcome.enrolled)
-            if not outcome.decision.reason:
-                quantity = float(from_units(outcome.quantity, outcome.decimals))
-                yield GaugeMetricFamily("tes_cleared_kilowatts", "The last cycle's quantity.", quantity)
-            if outcome.terms:
-                capacity = float(from_units(outcome.terms.capacity, outcome.decimals))
-                yield GaugeMetricFamily("tes_capacity_kilowatts", "The feeder's limit.", capacity)
+            terms = outcome.terms
+            loads = (
+                (
+                    "cleared",
+                    "The last cycle's quantity.",
+                    None if outcome.decision.reason else outcome.quantity,
+                ),
+                ("capacity", "The feeder's limit.", terms.capacity if terms else None),
+                ("export_capacity", "Its limit on exports.", terms.export_capacity if terms else None),
+                ("measured", "Its metered load in the cycle before.", terms.measured if terms else None),
+            )
+            for name, meaning, units in loads:
+                if units is not None:
+                    kilowatts = float(from_units(units, outcome.decimals))
+                    yield GaugeMetricFamily(f"tes_{name}_kilowatts", meaning, kilowatts)
+
+    def _upkeep(self) -> Iterator[Metric]:
+        expiry = GaugeMetricFamily(
+            "tes_certificate_expiry_timestamp_seconds", "The earliest of its kind.", labels=["certificate"]
+        )
+        ends = (each for monitor in self._monitors for each in monitor.certificates.items())
+        for name, end in dict(sorted(ends, reverse=True)).items():
+            expiry.add_metric([name], end.timestamp())
+        yield expiry
+        if free := [monitor.free_bytes for monitor in self._monitors if monitor.free_bytes is not None]:
+            yield GaugeMetricFamily("tes_disk_free_bytes", "On the fullest disk with a ledger.", min(free))
+            size = sum(monitor.ledger_bytes for monitor in self._monitors)
+            yield GaugeMetricFamily("tes_ledger_bytes", "All ledgers of this process.", size)
+        dropped = sum(dropped_lines.copy().values())
+        yield CounterMetricFamily("tes_log_lines_dropped", "Lines that their reader did not take.", dropped)
 
     def _states(self) -> Iterator[Metric]:
         bids = GaugeMetricFamily("tes_bids", "Bids counted in the last cycle.", labels=["role"])

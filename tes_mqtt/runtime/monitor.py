@@ -4,6 +4,7 @@ import logging
 import time
 from collections import Counter
 from collections.abc import Callable
+from datetime import datetime
 from typing import NamedTuple
 
 from tes_mqtt.logs import log, results
@@ -49,6 +50,9 @@ class Monitor:
         self.bids = 0  # In the last sum. For a device, whether its last bid counted.
         self.progress_at: float | None = None  # time.monotonic() when a cycle last ran its course.
         self.on_phase: Callable[[str, float], None] = lambda _name, _seconds: None
+        self.certificates: dict[str, datetime] = {}  # When each expires.
+        self.free_bytes: int | None = None  # On the ledger's disk, at the last hourly look.
+        self.ledger_bytes = 0
         self._problem: str | None = None
         self._minute = 0
         self._logged: Counter[str] = Counter()
@@ -57,7 +61,7 @@ class Monitor:
     def problem(self) -> str | None:
         """Why cycles are not moving, or None while they are."""
         if not self.is_connected:
-            return "no connection to the broker"
+            return "no connection to the broker" + (f" ({self._problem})" if self._problem else "")
         if self.progress_at is None:
             return "no cycle has finished yet"
         allowed = _STALL_CYCLES * self.manifest.rules.cycle_ms / 1000 / self.speed + _STALL_GRACE_SECONDS
@@ -117,12 +121,13 @@ class Monitor:
                     self._result(record.cycle, f"summed {record.bids} bids{withheld}", bids=record.bids)
             case Outcome():
                 self._take_outcome(record)
-                traded = (
-                    f", {plain(from_units(record.quantity, record.decimals))} kW" if record.quantity else ""
-                )
-                self._decided(
-                    record.cycle, record.decision, f"{traded}, {self.bids} of {record.enrolled} bids"
-                )
+                kilowatts = plain(from_units(abs(record.quantity), record.decimals))
+                traded = f", {kilowatts} kW{' exported' * (record.quantity < 0)}" if record.quantity else ""
+                rest = f"{traded}, {self.bids} of {record.enrolled} bids"
+                if record.invalid:
+                    rest += f", invalid_bid: {' '.join(record.invalid)}"
+                named = {"invalid_bid": record.invalid} if record.invalid else {}
+                self._decided(record.cycle, record.decision, rest, **named)
             case Receipt():
                 decision = Price.read(read_envelope(record.data, len(record.data)).body)
                 self.bids = int(decision.counted)
@@ -149,7 +154,7 @@ class Monitor:
                 count + (before.total if before else 0), time.monotonic(), detail
             )
 
-    def _decided(self, cycle: int, decision: Price, rest: str) -> None:
+    def _decided(self, cycle: int, decision: Price, rest: str, **more: object) -> None:
         self.decision = decision
         if decision.reason not in (Fallback.NO_SUM, Fallback.MISSED):
             self._progress("outcome")
@@ -162,7 +167,7 @@ class Monitor:
             "reason": decision.reason,
             "bids": self.bids,
         }
-        self._result(cycle, f"{decision.status}{what}{rest}", **fields)
+        self._result(cycle, f"{decision.status}{what}{rest}", **fields, **more)
 
     def _result(self, cycle: int, text: str, **fields: object) -> None:
         start = moment(cycle * self.manifest.rules.cycle_ms).isoformat(timespec="seconds")

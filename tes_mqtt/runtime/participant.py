@@ -1,8 +1,9 @@
 """Runs one role for real: its connection, its timers, and the effects that it asks for."""
 
 import sqlite3
+import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from itertools import groupby
 from typing import Generic, TypeVar
@@ -26,13 +27,17 @@ from tes_mqtt.protocol.wire.refusals import Rejected
 from tes_mqtt.protocol.wire.stamp import Kind, is_retained_topic
 from tes_mqtt.runtime import clock
 from tes_mqtt.runtime.monitor import Monitor
+from tes_mqtt.runtime.upkeep import UPKEEP_SECONDS, DiskWatch, expiry_alarms, pruning
 from tes_mqtt.storage.folder import LEDGER_FILE, Folder
-from tes_mqtt.storage.ledger import Damaged, Ledger, set_aside
+from tes_mqtt.storage.ledger import Ledger
+from tes_mqtt.storage.ledger_file import Damaged, set_aside
 from tes_mqtt.transport.endpoint import Endpoint
+from tes_mqtt.transport.expiry import own_expiry
 from tes_mqtt.transport.mqtt import Connection
 from tes_mqtt.transport.network import Network
 
 DISK_ERRORS = (sqlite3.Error, OSError)
+_PAUSE_SECONDS = 0.05  # Between two steps of pruning.
 
 R = TypeVar("R", bound=Role)
 
@@ -52,6 +57,9 @@ class Participant(ABC, Generic[R]):
         self._connection: Connection | None = None
         self._position: Position | None = None
         self._timer: int | None = None
+        self._disk = DiskWatch(folder.path)
+        self._prune_at = 0.0
+        network.call_soon(self._look_ahead)
 
     @abstractmethod
     def start(self) -> None: ...
@@ -108,6 +116,7 @@ class Participant(ABC, Generic[R]):
 
     def _connected(self) -> None:
         self.monitor.connection_made(self._endpoint.url)
+        self._check_certificates()
         if self._role:
             self._apply([self._presence.announce(self._now()), *self._role.connected(self._now())])
 
@@ -121,6 +130,8 @@ class Participant(ABC, Generic[R]):
                     self._apply(self._role.receive_all(batch, self._now()))
 
     def _check_presence(self, message: Message) -> list[Effect]:
+        if self._role:
+            self._presence.manifest = self._role.manifest
         try:
             return self._presence.receive(message, self._now())
         except Rejected as rejected:
@@ -136,6 +147,7 @@ class Participant(ABC, Generic[R]):
         if role and role.position is not self._position:
             self._position = role.position
             self.monitor.cycle_began(role.manifest)
+            self._start_pruning()
         for effect in effects:
             if self._role is None or self._connection is None:
                 return
@@ -150,15 +162,51 @@ class Participant(ABC, Generic[R]):
                     self._handle(effect)
         self._set_timer()
 
-    def _save(self, effect: Save) -> None:
+    def _save(self, effect: Save) -> bool:
         try:
-            if self._ledger is None:
-                self._save_failed()
-            else:
+            if self._ledger:
                 self._ledger.save(effect.records)
+                return True
         except DISK_ERRORS as error:
             self._disk_alarm(error)
-            self._save_failed()
+        self._save_failed()
+        return False
+
+    def _look_ahead(self) -> None:
+        self._network.call_later(UPKEEP_SECONDS, self._look_ahead)
+        if problem := self._disk.look():
+            self._alarm(AlarmCode.DISK_LOW, problem)
+        self.monitor.free_bytes, self.monitor.ledger_bytes = self._disk.free_bytes, self._disk.ledger_bytes
+        self._check_certificates(again=True)
+
+    def _check_certificates(self, *, again: bool = False) -> None:
+        """Unless `again`, only a certificate that is new to it can raise an alarm."""
+        known, ends = self.monitor.certificates, own_expiry(self._endpoint)
+        if self._connection and self._connection.broker_expiry:
+            ends["broker"] = self._connection.broker_expiry
+        self.monitor.certificates = ends
+        for alarm in expiry_alarms(
+            {name: end for name, end in ends.items() if again or end != known.get(name)}
+        ):
+            self.monitor.observe(alarm)
+
+    def _start_pruning(self) -> None:
+        ledger, cycle_ms = self._ledger, self.monitor.manifest.rules.cycle_ms
+        if ledger and self._position and time.monotonic() >= self._prune_at:
+            self._prune_at = time.monotonic() + UPKEEP_SECONDS
+            # The earlier of two clocks, so that one which runs ahead cannot erase history.
+            now = min(self._position.cycle * cycle_ms, self._now().utc)
+            steps = pruning(ledger, self.folder.settings, cycle_ms, now)
+            self._network.call_later(_PAUSE_SECONDS, partial(self._prune, ledger, steps))
+
+    def _prune(self, ledger: Ledger, steps: Iterator[None]) -> None:
+        try:
+            if ledger is self._ledger and next(steps, True) is None:
+                self._network.call_later(_PAUSE_SECONDS, partial(self._prune, ledger, steps))
+        except Damaged as damage:
+            self._alarm(AlarmCode.DAMAGED_LEDGER, f"cannot prune {self.folder.path / LEDGER_FILE}: {damage}")
+        except DISK_ERRORS as error:
+            self._disk_alarm(error)
 
     def _set_timer(self) -> None:
         deadline = self._role.next_deadline() if self._role else None
@@ -184,4 +232,6 @@ class Participant(ABC, Generic[R]):
         self.monitor.observe(Alarm(code, detail))
 
     def _disk_alarm(self, error: Exception) -> None:
-        self._alarm(AlarmCode.DISK_FAILED, f"cannot write {self.folder.path / LEDGER_FILE}: {error}")
+        is_locked = getattr(error, "sqlite_errorcode", 0) & 0xFF == sqlite3.SQLITE_BUSY
+        cause = "another program has locked it" if is_locked else error
+        self._alarm(AlarmCode.DISK_FAILED, f"cannot write {self.folder.path / LEDGER_FILE}: {cause}")

@@ -6,23 +6,31 @@ from concurrent.futures import ThreadPoolExecutor
 
 from tes_mqtt.crypto.blinding import Encryptor
 from tes_mqtt.errors import UserError
+from tes_mqtt.market.numbers import to_units
 from tes_mqtt.protocol.aggregator.role import Aggregator
 from tes_mqtt.protocol.coordinator.role import Coordinator
 from tes_mqtt.protocol.device.role import Device
 from tes_mqtt.protocol.documents.keyring import Keyring
 from tes_mqtt.protocol.documents.manifest import Manifest
-from tes_mqtt.protocol.effects import Alarm
-from tes_mqtt.protocol.records import AggregatorState, CoordinatorState, DeviceState, Document
-from tes_mqtt.runtime.terms import TermsSource
+from tes_mqtt.protocol.documents.rules import Limits, Rules
+from tes_mqtt.protocol.records import AggregatorState, CoordinatorState, DeviceState, Document, Terms
 from tes_mqtt.storage.folder import KEYS_FILE, SETTINGS_FILE, Folder
 from tes_mqtt.storage.ledger import Ledger
+from tes_mqtt.storage.settings import ParticipantSettings
 
 Blinding = Callable[[Manifest], Encryptor]
 
 _VERIFIERS = ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="verify")
 
 
-def restore_device(folder: Folder, keyring: Keyring, ledger: Ledger | None, blinding: Blinding) -> Device:
+def restore_device(
+    folder: Folder,
+    keyring: Keyring,
+    ledger: Ledger | None,
+    blinding: Blinding,
+    *,
+    has_run_before: bool = False,
+) -> Device:
     settings = folder.settings
     assert settings.side and settings.aggregator
     manifest = folder.manifest(ledger.document("manifest") if ledger else None)
@@ -32,12 +40,32 @@ def restore_device(folder: Folder, keyring: Keyring, ledger: Ledger | None, blin
         )
     state = ledger.state(DeviceState) if ledger else None
     return Device(
-        settings.name, settings.side, settings.aggregator, keyring.signing[-1], manifest, state, blinding
+        settings.name,
+        settings.side,
+        settings.aggregator,
+        keyring.signing[-1],
+        manifest,
+        state,
+        blinding,
+        limits=own_limits(settings, manifest.rules),
+        has_run_before=has_run_before,
     )
 
 
+def own_limits(settings: ParticipantSettings, rules: Rules) -> Limits | None:
+    """A device's, within the market's. None if its settings give neither."""
+    if settings.side is None or (settings.max_kw is None and settings.max_export_kw is None):
+        return None
+    least, most = rules.limits(settings.side)
+    if settings.max_export_kw is not None:
+        least = max(least, -to_units(settings.max_export_kw, rules.decimals))
+    if settings.max_kw is not None:
+        most = min(most, to_units(settings.max_kw, rules.decimals))
+    return Limits(least, most)
+
+
 def restore_server(
-    folder: Folder, keyring: Keyring, ledger: Ledger, alarm: Callable[[Alarm], None]
+    folder: Folder, keyring: Keyring, ledger: Ledger, terms: Callable[[int], Terms] | None
 ) -> Aggregator | Coordinator:
     # The ledger's documents come first: the files may have been put back to older ones.
     settings, manifest = folder.settings, folder.manifest(ledger.document("manifest"))
@@ -55,9 +83,6 @@ def restore_server(
         raise UserError(f"{folder.path / KEYS_FILE}: these are not the keys that the manifest names")
     if settings.feeder is None and manifest.rules.rule == "feeder":
         raise UserError(f"{folder.path / SETTINGS_FILE}: a feeder market needs a [feeder] table")
-    terms = (
-        TermsSource(settings.feeder, folder.path, manifest.rules.decimals, alarm) if settings.feeder else None
-    )
     return Coordinator(
         keyring,
         manifest,

@@ -1,43 +1,64 @@
-"""Each role's ledger as rows of a table."""
+"""A server's ledger as rows of a table."""
 
 from collections.abc import Iterator
 from datetime import tzinfo
+from itertools import chain, pairwise
 
+from tes_mqtt.market.clearing import Status
+from tes_mqtt.protocol.documents.rules import Rules
 from tes_mqtt.protocol.timekeeping import moment
 from tes_mqtt.protocol.wire.refusals import Reason
+from tes_mqtt.storage import totals
+from tes_mqtt.storage.days import Days, Row, day_rows, with_detail
 from tes_mqtt.storage.ledger_reader import LedgerReader
 
-Row = tuple[object, ...]
+_REFUSED = tuple(f"refused_{reason}" for reason in Reason)
 
 
-def coordinator_rows(ledger: LedgerReader, cycle_ms: int, zone: tzinfo) -> Iterator[Row]:
+def coordinator_rows(ledger: LedgerReader, rules: Rules, zone: tzinfo) -> Iterator[Row]:
+    """A column that only some markets can fill is left out of the others' exports."""
+    [(has_limit, has_meter, has_invalid)] = ledger.query(
+        "SELECT count(export_capacity), count(measured), count(invalid) FROM outcomes"
+    ) or [(0, 0, 0)]
+    optional = {
+        "export_capacity_kw": has_limit or rules.max_export,
+        "measured_kw": has_meter,
+        "invalid_bid": has_invalid or rules.proofs,
+    }
+
+    def used(*values: object) -> Iterator[object]:
+        return (value for value, is_used in zip(values, optional.values(), strict=True) if is_used)
+
     yield (
-        "cycle",
-        "start",
-        "status",
-        "price",
-        "bids",
-        "quantity_kw",
-        "reason",
-        "base_price",
-        "capacity_kw",
-        "manifest",
+        *("cycle", "start", "status", "price", "bids", "quantity_kw", "reason"),
+        *("base_price", "capacity_kw", "manifest", *used(*optional)),
     )
-    for row in ledger.outcomes():
-        start = moment(row.cycle * cycle_ms).astimezone(zone).isoformat()
-        first = (row.cycle, start, row.status, row.price, row.bids)
-        yield *first, row.quantity, row.reason, row.base_price, row.capacity, row.manifest
+    for row, following in pairwise(chain(ledger.outcomes(), [None])):
+        assert row
+        start = moment(row.cycle * rules.cycle_ms).astimezone(zone).isoformat()
+        measured = following.measured if following and following.cycle == row.cycle + 1 else None
+        yield (
+            *(row.cycle, start, row.status, row.price, row.bids, row.quantity, row.reason),
+            *(row.base_price, row.capacity, row.manifest, *used(row.export_capacity, measured, row.invalid)),
+        )
+
+
+def coordinator_days(ledger: LedgerReader, pruned: Days, cycle_ms: int, zone: tzinfo) -> Iterator[Row]:
+    cycles = (
+        (row.cycle * cycle_ms, totals.of_outcome(row.status, row.price, row.quantity, row.bids, cycle_ms))
+        for row in ledger.outcomes()
+    )
+    return day_rows(with_detail(pruned, cycles, zone), ("cycles", *Status, "bids", "energy_kwh", "cost"))
 
 
 def aggregator_rows(ledger: LedgerReader, zone: tzinfo) -> Iterator[Row]:
-    yield "cycle", "start", "round", "bids", "withheld", *(f"refused_{reason}" for reason in Reason)
+    yield "cycle", "start", "round", "bids", "withheld", *_REFUSED
     for each in ledger.sums():
         start = moment(each.start).astimezone(zone).isoformat()
-        yield (
-            each.cycle,
-            start,
-            each.round,
-            each.bids,
-            each.withheld,
-            *(each.refusals.get(why, 0) for why in Reason),
-        )
+        refused = (each.refusals.get(reason, 0) for reason in Reason)
+        yield each.cycle, start, each.round, each.bids, each.withheld, *refused
+
+
+def aggregator_days(ledger: LedgerReader, pruned: Days, zone: tzinfo) -> Iterator[Row]:
+    sums = ((each.start, totals.of_sum(each)) for each in ledger.sums())
+    return day_rows(with_detail(pruned, sums, zone), ("cycles", "bids", "withheld", *_REFUSED))

@@ -13,8 +13,10 @@ def corners(
     known = [(quantity, index) for index, quantity in enumerate(units) if quantity is not None]
     points = known
     if len(known) == len(units):
-        points, reached = [], 0
-        for quantity, index in reversed(known) if side is Side.DEMAND else known:
+        rising = known[::-1] if side is Side.DEMAND else known
+        reached = min(0, rising[0][0])  # Net demand may start below zero.
+        points = [rising[0]] if reached else []
+        for quantity, index in rising:
             if quantity != reached:
                 points += [(reached, index), (quantity, index)]
                 reached = quantity

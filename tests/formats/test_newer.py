@@ -1,4 +1,4 @@
-"""Version 2 of each stored format is refused as newer, not as damaged, and nothing on disk changes."""
+"""The next version of each stored format is refused as newer, not as damaged, and nothing on disk changes."""
 
 import json
 import socket
@@ -35,11 +35,11 @@ def make_newer(path):
             path.write_text(json.dumps(content | {key: 2, "novelty": True}))
         case ".cose":
             old = reference.unwrap(path.read_bytes())
-            payload = cbor2.dumps([[2, *old.stamp[1:], "novelty"], old.body])
+            payload = cbor2.dumps([[3, *old.stamp[1:], "novelty"], old.body])
             path.write_bytes(reference.wrap(old.protected, payload, old.signature))
         case ".sqlite":
             with closing(sqlite3.connect(path)) as database:
-                database.executescript("PRAGMA user_version = 2; ALTER TABLE state RENAME TO novelty")
+                database.executescript("PRAGMA user_version = 3; ALTER TABLE state RENAME TO novelty")
 
 
 def start(path):
@@ -94,7 +94,7 @@ def test_a_newer_file_asks_for_an_upgrade(samples, name):
     path = samples / name
     make_newer(path)
     before = contents(samples)
-    with pytest.raises(UserError, match=rf"{path.name}.* 2 is newer .*; upgrade tes-mqtt"):
+    with pytest.raises(UserError, match=rf"{path.name}.* [23] is newer .*; upgrade tes-mqtt"):
         USES[name](path)
     assert contents(samples) == before
 

@@ -43,7 +43,9 @@ def restore(market):
             ledger = stack.enter_context(closing(Ledger(folder.path / "ledger.sqlite")))
             if folder.settings.role == "device":
                 return restore_device(folder, folder.keyring(), ledger, full_blinding)
-            return restore_server(folder, folder.keyring(), ledger, pytest.fail)
+            feeder = folder.settings.feeder
+            terms = feeder and TermsSource(feeder, folder.path, 2, pytest.fail)
+            return restore_server(folder, folder.keyring(), ledger, terms)
 
         yield restored
 
@@ -209,7 +211,7 @@ def test_a_new_device_joins_with_the_invitation_and_the_profile(samples, market,
     operations.enroll(market / "registrar", [samples / "cellar"])
     cellar, aggregator = Folder(samples / "cellar"), Folder(market / "aggregator")
     member = aggregator.roster(cellar.manifest()).members["cellar"]
-    assert member == (Side.DEMAND, "aggregator", cellar.keyring().signing[0].public)
+    assert member[:3] == (Side.DEMAND, "aggregator", cellar.keyring().signing[0].public)
     bidder = bidder_settings(cellar)
     assert bidder == bidder_settings(Folder(market / "devices/attic"))
     assert (bidder.cooling_kw, bidder.warmest, bidder.thermostat.outdoor.key) == (7, 27, "temperature")

@@ -61,7 +61,7 @@ class Market:
             database.execute(
                 "WITH RECURSIVE n(c) AS (SELECT ?1 UNION ALL SELECT c + 1 FROM n WHERE c + 1 < ?2)"
                 " INSERT INTO outcomes SELECT NULL, 1, c, c, 'cleared', NULL,"
-                " iif(c = ?1 + 1000, '0.4', '0.1'), '12', '0.1', '20', 6, NULL FROM n",
+                " iif(c = ?1 + 1000, '0.4', '0.1'), '12', '0.1', '20', 6, NULL, NULL, NULL, NULL FROM n",
                 (first, FIRST_CYCLE),
             )
 

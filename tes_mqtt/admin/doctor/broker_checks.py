@@ -4,7 +4,7 @@ import dataclasses
 import secrets
 import time
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import closing, suppress
 from functools import partial
 
 from tes_mqtt.admin.brokers.identities import OBSERVER_FILE
@@ -18,8 +18,9 @@ from tes_mqtt.protocol.wire.envelope import read_envelope
 from tes_mqtt.protocol.wire.refusals import Rejected
 from tes_mqtt.protocol.wire.stamp import Kind, topic
 from tes_mqtt.storage.folder import Folder
+from tes_mqtt.transport.broker_limits import BrokerLimits
 from tes_mqtt.transport.endpoint import Endpoint
-from tes_mqtt.transport.mqtt import Connection
+from tes_mqtt.transport.mqtt import NO_MQTT_5, Connection
 from tes_mqtt.transport.network import Network
 
 _ANSWER_SECONDS = 10
@@ -28,6 +29,8 @@ _CLOCK_TOLERANCE_MS = 30_000
 
 # The first whose words are in the problem applies.
 _REMEDIES = {
+    "cannot carry a market": "change that at the broker, or use another (docs/broker.md)",
+    "expired on": "renew it, as the check of the certificates says",
     "mismatch": "reach the broker by a name in its certificate, or add this one (docs/broker.md)",
     "not yet valid": SET_THE_CLOCK,
     "has expired": "check the clock, then run `tes-mqtt rotate --certificates` on the broker's folder",
@@ -46,6 +49,7 @@ class BrokerCheck:
     def __init__(self, network: Network, folder: Folder, url: str | None) -> None:
         self._network, self._folder, self._url = network, folder, url
         self._endpoint: Endpoint | None = None
+        self._limits = BrokerLimits()
         self._heard: dict[str, bytes] = {}
         self._denied: set[str] = set()
         self._on = partial(topic, folder.settings.market)
@@ -70,14 +74,34 @@ class BrokerCheck:
             wanted = own if folder.settings.role == "device" else own[:2]
             self._network.run_until(lambda: self._heard.keys() >= set(wanted), _LISTEN_SECONDS)
         link.close()
+        self._limits = link.limits
         if self._endpoint is None:
             problem = link.problem or "no answer"
+            if "unanswered" in problem and self._speaks_older_mqtt(endpoint):
+                problem = NO_MQTT_5
             remedy = next(text for words, text in _REMEDIES.items() if words in problem.lower())
             yield failed(f"{endpoint.url}: {problem}; {remedy}")
         elif endpoint.tls or endpoint.is_loopback:
             yield ok(endpoint.url)
         else:
             yield warning(f"{endpoint.url} answers, but without TLS; prefer mqtts://")
+
+    def limits(self) -> Iterator[Finding]:
+        if self._endpoint is None:
+            return
+        manifest, allowed = self._folder.manifest(), self._limits.packet_bytes
+        ciphertexts = max(manifest.blocks_per_part.values()) * manifest.paillier.ciphertext_bytes
+        least = max(len(manifest.data), ciphertexts)
+        most = max(size for kind, size in manifest.max_bytes.items() if kind is not Kind.MANIFEST)
+        if allowed >= max(least, most):
+            yield ok("QoS 1, retained messages, and packets large enough for a full market")
+            return
+        small = f"the broker takes packets of at most {allowed:,} bytes"
+        remedy = f"set its max_packet_size to {max(least, most) + 1024} or more"
+        if allowed < least:
+            yield failed(f"{small}, too few for this market's manifest or bids; {remedy}")
+        else:
+            yield warning(f"{small}, and a full market's sums may be larger; {remedy}")
 
     def market(self) -> Iterator[Finding]:
         if self._endpoint is None:
@@ -150,6 +174,10 @@ class BrokerCheck:
             else ok("a client with no certificate is refused")
         )
 
+    def _speaks_older_mqtt(self, endpoint: Endpoint) -> bool:
+        with closing(self._dial(endpoint, [], mqtt5=False)) as link:
+            return link.is_connected
+
     def _watched(self) -> list[str]:
         return [self._on(kind) for kind in (Kind.PRICE, Kind.PRESENCE, Kind.BID)]
 
@@ -172,7 +200,7 @@ class BrokerCheck:
         if not has_answer:
             self._denied.update(probes)  # Some brokers refuse by hanging up.
 
-    def _dial(self, endpoint: Endpoint, subscriptions: list[str]) -> Connection:
+    def _dial(self, endpoint: Endpoint, subscriptions: list[str], *, mqtt5: bool = True) -> Connection:
         link = Connection(
             self._network,
             endpoint,
@@ -180,6 +208,7 @@ class BrokerCheck:
             subscriptions,
             lambda messages: self._heard.update((each.topic, each.payload) for each in messages),
             on_denied=lambda name, _: self._denied.add(name),
+            mqtt5=mqtt5,
         )
         with suppress(UserError):
             link.wait_until_connected()

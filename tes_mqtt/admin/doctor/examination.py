@@ -48,8 +48,10 @@ def _checks(path: Path, url: str | None, network: Network) -> Iterator[_Check]:
     if folder is None or folder.settings.role == "registrar":
         return
     yield "ledger", checks.check_ledger(folder), _RESTORE
+    yield "disk", checks.check_disk(folder), _RESTORE
     broker = BrokerCheck(network, folder, url)
     yield "connection", broker.connection(), _CORRECT
+    yield "limits", broker.limits(), _RESTORE
     yield "market", broker.market(), _RESTORE
     yield "access", broker.access(), _CORRECT
     if folder.settings.role == "device":

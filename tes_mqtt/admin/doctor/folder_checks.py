@@ -5,7 +5,7 @@ import sqlite3
 import time
 from collections.abc import Iterator
 from contextlib import closing
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime
 from pathlib import Path
 
 from cryptography import x509
@@ -23,15 +23,16 @@ from tes_mqtt.errors import UserError
 from tes_mqtt.protocol.documents.manifest import Manifest
 from tes_mqtt.protocol.wire.stamp import REGISTRAR
 from tes_mqtt.runtime import clock
-from tes_mqtt.runtime.terms import TermsSource
+from tes_mqtt.runtime.terms import check_terms
+from tes_mqtt.runtime.upkeep import DiskWatch
 from tes_mqtt.storage.folder import KEYS_FILE, LEDGER_FILE, MANIFEST_FILE, ROSTER_FILE, SETTINGS_FILE, Folder
-from tes_mqtt.storage.ledger import Damaged, connect
+from tes_mqtt.storage.ledger_file import Damaged, connect
 from tes_mqtt.storage.ledger_reader import LedgerReader
+from tes_mqtt.transport.expiry import RENEW_AHEAD
 
 SET_THE_CLOCK = "turn on NTP: timedatectl set-ntp true"
 
 _EARLIEST_YEAR = 2026  # No market is older than this program.
-_RENEW_AHEAD = timedelta(days=60)
 
 
 def check_settings(folder: Folder) -> Iterator[Finding]:
@@ -41,23 +42,21 @@ def check_settings(folder: Folder) -> Iterator[Finding]:
         yield failed(f"{path}: set aggregator to one of {', '.join(manifest.bid_takers)}")
     if settings.role == "coordinator" and manifest.rules.rule == "feeder" and settings.feeder is None:
         yield failed(f"{path}: add a [feeder] table with base_price and capacity_kw")
-    if settings.feeder:
-        alarms: list[Finding] = []
-        TermsSource(
-            settings.feeder,
-            folder.path,
-            manifest.rules.decimals,
-            lambda alarm: alarms.append(warning(f"{alarm.detail}; check whatever writes that file")),
-        )(0)
-        yield from alarms
+    yield from map(warning, check_terms(folder))
     if settings.role == "registrar":
         read_invitation(folder.path / INVITATION_FILE)
         Register.read(folder.path)
 
 
 def check_permissions(path: Path, folder: Folder | None) -> Iterator[Finding]:
-    broker = folder.settings.broker if folder else None
-    named = [broker.key_file or broker.certificate_file, broker.password_file] if broker else []
+    settings = folder.settings if folder else None
+    brokers = [settings.broker, settings.feeder.broker if settings.feeder else None] if settings else []
+    named = [
+        file
+        for each in brokers
+        if each
+        for file in (each.key_file or each.certificate_file, each.password_file)
+    ]
     secret = {path / each for each in (KEYS_FILE, PASSWORD_FILE, *named) if each and (path / each).exists()}
     public = (path / certificates.CA_FILE, path / certificates.CRL_FILE)
     secret |= {each for each in path.glob(f"{certificates.TLS_FOLDER}/*") if each not in public}
@@ -139,6 +138,16 @@ def check_ledger(folder: Folder) -> Iterator[Finding]:
     yield ok("intact")
     if last and last[0][0] > time.time() * 1000 // manifest_in_force(folder).rules.cycle_ms + 1:
         yield failed(f"it has cycles that this host's clock has yet to reach; {SET_THE_CLOCK}")
+
+
+def check_disk(folder: Folder) -> Iterator[Finding]:
+    disk = DiskWatch(folder.path)
+    if problem := disk.look():
+        yield warning(f"only {problem}; free some space, and see keep_days in docs/operations.md")
+    elif disk.free_bytes is not None:
+        yield ok(
+            f"{disk.free_bytes / 10**6:,.0f} MB free; the ledger takes {disk.ledger_bytes / 10**6:,.1f} MB"
+        )
 
 
 def _check_enrolment(folder: Folder, keyed: KeyFolder) -> Iterator[Finding]:
@@ -227,6 +236,6 @@ def _dates(path: Path, certificate: x509.Certificate, renew: str) -> Finding:
         return failed(f"{path} is not valid until {begins:%Y-%m-%d}, so the clock is behind; {SET_THE_CLOCK}")
     if now > ends:
         return failed(f"{path} expired on {ends:%Y-%m-%d}; {renew}")
-    if now > ends - _RENEW_AHEAD:
+    if now > ends - RENEW_AHEAD:
         return warning(f"{path} expires on {ends:%Y-%m-%d}; {renew}")
     return ok(f"{path.name} is valid until {ends:%Y-%m-%d}")

@@ -19,8 +19,9 @@ def doctor(
 ) -> None:
     """Check a folder, and say how to mend what is wrong.
 
-    It checks settings, permissions, keys, clock, certificates, ledger, connection, ACLs and sensor,
-    and is safe while the participant runs. It exits 1 if any check failed, and otherwise 0.
+    It checks settings, permissions, keys, clock, certificates, ledger, disk, connection, the broker's
+    limits, ACLs and sensor, and is safe while the participant runs.
+    It exits 1 if any check failed, and otherwise 0.
     """
     from tes_mqtt.admin.doctor.examination import examine
     from tes_mqtt.cli.terminal import printable, start_logging

@@ -21,7 +21,7 @@ def export(
     verify: Annotated[
         bool, typer.Option("--verify", help="Check the signature on each of a device's prices.")
     ] = False,
-    by_day: Annotated[bool, typer.Option("--by-day", help="Only a device's totals, one row a day.")] = False,
+    by_day: Annotated[bool, typer.Option("--by-day", help="Only the totals, one row a day.")] = False,
     timezone: Annotated[
         str, typer.Option(metavar="NAME", help="For times, and for where a day ends.")
     ] = "UTC",
@@ -29,7 +29,8 @@ def export(
     """Print a ledger as CSV.
 
     The coordinator's has each cycle's outcome and an aggregator's each sum. A device's is its
-    statement: each cycle's price, quantity and cost, with totals by day.
+    statement: each cycle's price, quantity and cost, with totals by day. Cycles older than the
+    setting keep_days are in the totals only.
     """
     import csv
     import sys
@@ -37,6 +38,7 @@ def export(
 
     from tes_mqtt.inputs.tables.zones import zone_from_flag
     from tes_mqtt.storage import exports, statement
+    from tes_mqtt.storage.days import TOTAL_ONLY, pruned_days
     from tes_mqtt.storage.folder import LEDGER_FILE, Folder
     from tes_mqtt.storage.ledger_reader import LedgerReader
 
@@ -44,18 +46,32 @@ def export(
     role = participant.settings.role
     if role == "registrar":
         raise UserError(f"{folder}: the registrar keeps no ledger")
-    if role != "device" and (verify or by_day):
-        raise UserError(f"--verify and --by-day are for a device's folder, and {folder} is the {role}'s")
+    if role != "device" and verify:
+        raise UserError(f"--verify is for a device's folder, and {folder} is the {role}'s; see `audit`")
     with LedgerReader(folder / LEDGER_FILE) as ledger:
-        if role == "coordinator":
-            rows = exports.coordinator_rows(ledger, participant.manifest().rules.cycle_ms, zone)
+        ledger.freeze()
+        pruned = pruned_days(ledger.totals(), zone)
+        if role == "coordinator" and by_day:
+            rows = exports.coordinator_days(ledger, pruned, participant.manifest().rules.cycle_ms, zone)
+        elif role == "coordinator":
+            rows = exports.coordinator_rows(ledger, participant.manifest().rules, zone)
+        elif role == "aggregator" and by_day:
+            rows = exports.aggregator_days(ledger, pruned, zone)
         elif role == "aggregator":
             rows = exports.aggregator_rows(ledger, zone)
         else:
-            lines = statement.read_lines(participant, ledger, zone, verify=verify)
+            lines = statement.read_lines(participant, ledger, verify=verify)
             if verify:  # All of them first, so that no part of a false statement is printed.
                 checked = list(lines)
                 print(f"{len(checked):,} prices verified", file=sys.stderr)
                 lines = iter(checked)
-            rows = statement.day_rows(lines) if by_day else statement.cycle_rows(lines)
+            rows = (statement.daily_rows if by_day else statement.cycle_rows)(lines, pruned, zone)
+        if pruned:
+            count = int(sum(day[TOTAL_ONLY] for day in pruned.values()))
+            print(
+                f"{count:,} cycles from {min(pruned)} to {max(pruned)} were pruned, and are only totals"
+                + (", which cannot be verified" if verify else "")
+                + ("" if by_day else "; --by-day shows them"),
+                file=sys.stderr,
+            )
         csv.writer(sys.stdout, lineterminator="\n").writerows(rows)

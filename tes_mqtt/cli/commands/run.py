@@ -19,6 +19,14 @@ def run(
         str | None, typer.Option(metavar="URL", help="Use this broker, not the settings'.")
     ] = None,
     dashboard: Dashboard = None,
+    dashboard_host: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME",
+            envvar="TES_MQTT_DASHBOARD_HOST",
+            help="Answer only to this host name or address, and to localhost. Repeat it for more.",
+        ),
+    ] = None,
     log_format: LogFormat = "text",
 ) -> None:
     """Run participants of a live market until stopped.
@@ -27,7 +35,9 @@ def run(
     output, and the log to standard error.
     """
     from tes_mqtt.cli.live_process import run_participants
+    from tes_mqtt.cli.spool import spooled_output
     from tes_mqtt.cli.terminal import start_logging
 
     start_logging(log_format, timed=True)
-    run_participants(folders, broker, dashboard)
+    with spooled_output():
+        run_participants(folders, broker, dashboard, dashboard_host or [])

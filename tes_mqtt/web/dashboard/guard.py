@@ -2,6 +2,8 @@
 
 import ipaddress
 import re
+from collections.abc import Collection
+from contextlib import suppress
 
 from starlette.datastructures import Headers, MutableHeaders
 from starlette.responses import PlainTextResponse
@@ -22,10 +24,10 @@ _HEADERS = {
 
 
 class Guard:
-    def __init__(self, app: ASGIApp, loopback_name: str | None) -> None:
-        """`loopback_name` is the host that was asked for, if that is loopback."""
+    def __init__(self, app: ASGIApp, hosts: Collection[str] | None) -> None:
+        """`hosts` are allowed besides loopback's own names. None allows any."""
         self._app = app
-        self._loopback_name = loopback_name
+        self._hosts = None if hosts is None else {"localhost", *map(_bare, hosts)}
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         async def send_guarded(message: Message) -> None:
@@ -37,15 +39,24 @@ class Guard:
 
         app = self._app
         if not self._allows(Headers(scope=scope).get("host", "localhost")):
-            app = PlainTextResponse("This dashboard answers only to localhost.\n", 403)
+            app = PlainTextResponse(
+                "This dashboard does not answer to that name; see --dashboard-host.\n", 403
+            )
         await app(scope, receive, send_guarded)
 
     def _allows(self, host: str) -> bool:
         """A web page could otherwise point a name of its own at 127.0.0.1, and read the market."""
-        if self._loopback_name is None:
+        if self._hosts is None or (name := _bare(host)) in self._hosts:
             return True
-        name = re.sub(r":[0-9]*$", "", host).strip("[]").lower()
         try:
             return ipaddress.ip_address(name).is_loopback
         except ValueError:
-            return name in ("localhost", self._loopback_name.lower())
+            return False
+
+
+def _bare(host: str) -> str:
+    """Without its port, and in the one spelling that an address has."""
+    for name in (host, re.sub(r":[0-9]*$", "", host)):
+        with suppress(ValueError):
+            return str(ipaddress.ip_address(name.strip("[]")))
+    return name.lower().removesuffix(".")

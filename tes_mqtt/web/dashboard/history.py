@@ -19,7 +19,7 @@ _REMEMBERED_STEPS = 20_000
 _PATIENCE_SECONDS = 0.4  # Then the page gets what there is, and asks again.
 _MOST_CORNERS = 2000
 _MOST_NAMES = 100
-_NOTHING = Stretch(0, None, None, None, None, None)
+_NOTHING = Stretch(0, *[None] * (len(Stretch._fields) - 1))
 
 
 class History:
@@ -29,7 +29,7 @@ class History:
         self._monitor = monitor
         self._ledger = ledger
         self._lock = threading.Lock()  # Many viewers must not mean many readers.
-        self._finished: dict[tuple[int, range], Stretch] = {}
+        self._finished: dict[tuple[int, bool, range], Stretch] = {}
 
     def series(self, cycles: int, at: int | None) -> Json:
         """The last `cycles` or, if `at` is earlier than those, as many around it."""
@@ -62,7 +62,8 @@ class History:
         starts = range(shown.start - shown.start % size, shown.stop, size) if shown else range(0)
         for start in reversed(starts):
             cycles = range(max(start, known.start), min(start + size, known.stop))
-            key = (self._monitor.manifest.version, cycles)  # A new manifest can put the clock back.
+            # A new manifest can put the clock back, and a cycle's measured load comes with the next cycle.
+            key = (self._monitor.manifest.version, cycles.stop == known.stop, cycles)
             is_new = key not in self._finished
             if is_new:
                 self._finished[key] = reader.stretch(cycles)
@@ -93,7 +94,7 @@ class History:
             "sides": outcome.bids,
             "rounds": outcome.rounds,
             "refusals": outcome.refusals,
-            "silent": outcome.silent if outcome.bids else [],
+            "silent": [name for name in outcome.silent if name not in outcome.invalid and outcome.bids],
             # The ledger keeps the names of the silent only.
             "bidders": counted[:_MOST_NAMES] if last and last.cycle == outcome.cycle else [],
             "curves": [self._curve(outcome, side) for side in sides],

@@ -67,13 +67,19 @@ def countdown(monitor: Monitor) -> Json | None:
 
 def summary(outcome: Outcome) -> Json:
     decision, terms = outcome.decision, outcome.terms
+
+    def kilowatts(units: int | None) -> float | None:
+        return None if units is None else float(from_units(units, outcome.decimals))
+
     return {
         **decision.model_dump(include={"status", "reason", "price"}),
         "cycle": outcome.cycle,
-        "quantity": None if decision.reason else float(from_units(outcome.quantity, outcome.decimals)),
-        "capacity": terms and float(from_units(terms.capacity, outcome.decimals)),
+        "quantity": None if decision.reason else kilowatts(outcome.quantity),
+        "capacity": terms and kilowatts(terms.capacity),
+        "export_capacity": terms and kilowatts(terms.export_capacity),
         "bids": sum(outcome.bids.values()) if outcome.bids else None,  # With no sum, no one knows.
         "enrolled": outcome.enrolled,
+        "invalid": outcome.invalid,
     }
 
 

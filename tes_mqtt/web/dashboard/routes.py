@@ -1,6 +1,7 @@
 """The dashboard's URLs. All of them only read."""
 
 import re
+from collections.abc import Collection
 from functools import cache
 from importlib.metadata import distribution
 from pathlib import Path
@@ -27,7 +28,7 @@ from tes_mqtt.web.pages import STATIC, render
 _BEST_INFORMED_FIRST = ("coordinator", "aggregator", "device")
 
 
-def make_app(sources: list[tuple[Monitor, Path]], loopback_name: str | None) -> ASGIApp:
+def make_app(sources: list[tuple[Monitor, Path]], hosts: Collection[str] | None) -> ASGIApp:
     sources = sorted(sources, key=lambda source: _rank(source[0]))
     monitors = [monitor for monitor, _ in sources]
     lead, cycles, registry = monitors[0], History(*sources[0]), make_registry(monitors)
@@ -75,7 +76,7 @@ def make_app(sources: list[tuple[Monitor, Path]], loopback_name: str | None) -> 
         Mount("/static", StaticFiles(directory=STATIC)),
     ]
     app = Starlette(routes=routes, exception_handlers={UserError: _unreadable})
-    return Guard(GZipMiddleware(app, minimum_size=4096, compresslevel=1), loopback_name)
+    return Guard(GZipMiddleware(app, minimum_size=4096, compresslevel=1), hosts)
 
 
 @cache

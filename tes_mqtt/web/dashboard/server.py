@@ -1,14 +1,17 @@
 """Serves the dashboard, /healthz and /metrics beside a running market."""
 
+import asyncio
 import ipaddress
 import re
 import socket
 import threading
-from collections.abc import Iterator
+import time
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
 import uvicorn
+from uvicorn.protocols.http.h11_impl import H11Protocol
 
 from tes_mqtt.errors import UserError
 from tes_mqtt.logs import log
@@ -16,21 +19,41 @@ from tes_mqtt.runtime.monitor import Monitor
 from tes_mqtt.web.dashboard.routes import make_app
 
 _ADDRESS = re.compile(r"(?:(?:\[(?P<ipv6>[^\[\]\s]+)\]|(?P<name>[^:\[\]\s/]+)):)?(?P<port>[0-9]{1,5})")
+_HOST = re.compile(r"[A-Za-z0-9_.:\[\]-]+")
 _STOP_SECONDS = 1
+_MOST_CONNECTIONS = 64
+
+
+class _FewConnections(H11Protocol):
+    """Idle clients would otherwise use up the open files that the market needs. The oldest makes way."""
+
+    def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
+        super().connection_made(transport)
+        self.made_at = time.monotonic()
+        held = [each for each in self.connections if isinstance(each, _FewConnections)]
+        for oldest in sorted(held, key=lambda each: each.made_at)[:-_MOST_CONNECTIONS]:
+            oldest.transport.abort()
 
 
 @contextmanager
-def serving(address: str, sources: list[tuple[Monitor, Path]]) -> Iterator[str]:
-    """`sources` are each participant's monitor and ledger. Yields the URL; port 0 takes a free one."""
+def serving(address: str, sources: list[tuple[Monitor, Path]], hosts: Sequence[str] = ()) -> Iterator[str]:
+    """`sources` are each participant's monitor and ledger. Yields the URL; port 0 takes a free one.
+
+    On loopback, or if `hosts` are given, a request must name loopback or one of them.
+    """
+    for name in hosts:
+        if not _HOST.fullmatch(name):
+            raise UserError(f"--dashboard-host {name!r}: write one name or address, such as pi.local")
     host, port = _parse(address)
     with _listen(address, host, port) as listener:
         bound, port = listener.getsockname()[:2]
         is_loopback = ipaddress.ip_address(bound).is_loopback
         config = uvicorn.Config(
-            make_app(sources, host if is_loopback else None),
+            make_app(sources, [host, *hosts] if is_loopback else hosts or None),
             loop="asyncio",
-            http="h11",
+            http=_FewConnections,
             ws="none",
+            backlog=_MOST_CONNECTIONS,
             lifespan="off",
             log_config=None,
             log_level="error",  # A stranger's bad requests must not fill the log.

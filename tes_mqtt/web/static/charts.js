@@ -4,6 +4,8 @@ import { cycleMs, localTime } from "./format.js";
 const page = getComputedStyle(document.body);
 const colour = (name) => page.getPropertyValue(`--${name}`).trim();
 const LIMIT = { color: colour("red"), dash: "5px,4px", width: 1.5 };
+const EXPORT_LIMIT = { ...LIMIT, color: colour("purple") };
+const FROM_ZERO = { rangemode: "tozero", zeroline: true, zerolinecolor: colour("grey") };
 
 function draw(id, traces, xaxis, yaxis, layout = {}) {
   const chart = document.getElementById(id);
@@ -46,8 +48,8 @@ export function drawHistory(history, picked, onPick) {
   };
   const clickable = { ...hoverable, y: first.map(() => 0), yaxis: "y2", line: { width: 0 }, hoverinfo: "none" };
 
-  function steps(column, name, line) {
-    const values = history[column];
+  function steps(column, name, line, sign = 1) {
+    const values = history[column].map((value) => (value === null ? null : sign * value));
     if (values.every((value) => value === null)) return [];
     const y = values.flatMap((value) => [value, value]);
     return [
@@ -56,6 +58,14 @@ export function drawHistory(history, picked, onPick) {
     ];
   }
 
+  // A step of many cycles has a peak each way once the feeder exports.
+  function load(column, name, line) {
+    const least = `least_${column}`;
+    const hasBoth = history[least].some((value, step) => value < 0 && value !== history[column][step]);
+    return [...steps(column, name, line), ...(hasBoth ? steps(least, `${name}, lowest`, { ...line, width: 1 }) : [])];
+  }
+
+  const isMetered = history.measured.some((value) => value !== null);
   const unpriced = first.flatMap((cycle, step) => (history.priced[step] < cycles[step] ? [cycle + cycles[step] / 2] : []));
   const gaps = {
     x: unpriced.map(time),
@@ -77,8 +87,13 @@ export function drawHistory(history, picked, onPick) {
   const xaxis = { type: "date", range, tickangle: 0, showspikes: false, hoverformat: "%Y-%m-%d %H:%M:%S" };
   const charts = {
     "load-chart": [
-      [...steps("quantity", "Cleared", { color: colour("blue") }), ...steps("capacity", "Limit", LIMIT)],
-      { title: "kW", rangemode: "tozero" },
+      [
+        ...load("quantity", "Cleared", { color: colour("blue") }),
+        ...load("measured", "Measured", { color: colour("orange"), width: 1.5 }),
+        ...steps("capacity", isMetered ? "Left for bids" : "Limit", LIMIT),
+        ...steps("export_capacity", "Export limit", EXPORT_LIMIT, -1),
+      ],
+      { title: "kW", ...FROM_ZERO },
     ],
     "price-chart": [
       [
@@ -109,13 +124,18 @@ export function drawCurves(cycle) {
     line: { color: colour(side === "demand" ? "blue" : "orange"), dash: is_whole ? "solid" : "dot" },
     hovertemplate,
   }));
-  if (curves.length && cycle.capacity !== null) {
+  function limit(kilowatts, sign, name, line) {
+    if (kilowatts === null) return;
     const y = [Math.min(...curves[0].prices), Math.max(...curves[0].prices)];
-    traces.push({ x: [cycle.capacity, cycle.capacity], y, name: "Limit", mode: "lines", line: LIMIT, hoverinfo: "skip" });
+    traces.push({ x: y.map(() => sign * kilowatts), y, name, mode: "lines", line, hoverinfo: "skip" });
+  }
+  if (curves.length) {
+    limit(cycle.capacity, 1, "Limit", LIMIT);
+    limit(cycle.export_capacity, -1, "Export limit", EXPORT_LIMIT);
   }
   if (curves.length && cycle.price !== null) {
     const marker = { size: 12, color: colour("green"), line: { color: "#fff", width: 1.5 } };
     traces.push({ x: [cycle.quantity], y: [Number(cycle.price)], name: "Clears", mode: "markers", marker, hovertemplate });
   }
-  draw("curves-chart", traces, { title: "kW", rangemode: "tozero", tickformat: ",~f" }, { title: "per kWh" });
+  draw("curves-chart", traces, { title: "kW", ...FROM_ZERO, tickformat: ",~f" }, { title: "per kWh" });
 }

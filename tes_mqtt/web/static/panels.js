@@ -53,18 +53,25 @@ function showQuantities({ outcome, bids, roles }) {
     }
     return;
   }
-  const { quantity, capacity, enrolled } = outcome;
-  const limit = capacity === null ? "in the last cycle" : `limit ${number(capacity)} kW`;
-  const share = capacity && quantity !== null ? `${Math.round((100 * quantity) / capacity)}% of ${number(capacity)} kW` : limit;
-  if (quantity === null) tile("load", "–", limit);
-  else tile("load", number(quantity, 1), share, { unit: "kW", tone: capacity !== null && quantity > capacity ? "bad" : "" });
+  const { enrolled } = outcome;
+  showLoad(outcome);
   const silent = enrolled - outcome.bids;
   if (outcome.bids === null) tile("bids", "–", "no sum came", { remarkTone: "bad" });
   else if (enrolled === 0) tile("bids", "0", "no device is enrolled");
   else {
-    const remark = silent > 0 ? `${number(silent)} silent` : "none silent";
+    const remark = silent > 0 ? `${number(silent)} ${outcome.invalid.length ? "silent or invalid" : "silent"}` : "none silent";
     tile("bids", number(outcome.bids), remark, { unit: `of ${number(enrolled)}`, remarkTone: silent > 0 ? "bad" : "" });
   }
+}
+
+function showLoad({ quantity, capacity, export_capacity }) {
+  if (quantity === null) return tile("load", "–", capacity === null ? "in the last cycle" : `limit ${number(capacity)} kW`);
+  const [size, limit] = quantity < 0 ? [-quantity, export_capacity] : [quantity, capacity];
+  const share = limit ? `${Math.round((100 * size) / limit)}% of ${number(limit)} kW` : "limit 0 kW";
+  tile("load", number(size, 1), limit === null ? "in the last cycle" : share, {
+    unit: quantity < 0 ? "kW exported" : "kW",
+    tone: limit !== null && size > limit ? "bad" : "",
+  });
 }
 
 function showFaults(faults) {
@@ -116,7 +123,8 @@ export function showCycle(cycle, isLatest) {
   if (!cycle) return;
   const time = localTime(cycle.cycle).slice(0, 19);
   if (document.activeElement !== $("when")) $("when").value = time;
-  const trade = cycle.price === null ? "" : `, ${number(cycle.quantity, 6)} kW at ${cycle.price}`;
+  const amount = `${number(Math.abs(cycle.quantity), 6)} kW${cycle.quantity < 0 ? " exported" : ""}`;
+  const trade = cycle.price === null ? "" : `, ${amount} at ${cycle.price}`;
   const rounds = cycle.rounds > 1 ? `, in ${count(cycle.rounds, "round")}` : "";
   $("cycle-summary").textContent = `Cycle ${cycle.cycle}, ${time.replace("T", " ")}: ${verdict(cycle)}${trade}${rounds}.`;
   showBidders(cycle);
@@ -128,11 +136,12 @@ function showBidders(cycle) {
     return $("names").replaceChildren();
   }
   const { demand = 0, supply = 0 } = cycle.sides;
-  const silent = Math.max(cycle.enrolled - cycle.bids, 0);
+  const silent = Math.max(cycle.enrolled - cycle.bids - cycle.invalid.length, 0);
   const refused = Object.entries(cycle.refusals).map(([reason, many]) => `${number(many)} ${words(reason)}`);
   $("who-summary").textContent =
     `${count(demand, "customer")}${supply ? ` and ${count(supply, "supplier")}` : ""} bid in this cycle; ` +
     `${silent ? number(silent) : "none"} ${silent > 1 ? "were" : "was"} silent.` +
+    (cycle.invalid.length ? ` Left out as invalid_bid: ${cycle.invalid.join(", ")}.` : "") +
     (refused.length ? ` The aggregator refused ${refused.join(", ")}.` : "");
   $("names").replaceChildren(...names(cycle.silent, silent, "silent"), ...names(cycle.bidders, cycle.bids, "bidding"));
 }

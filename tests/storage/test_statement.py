@@ -1,0 +1,71 @@
+from contextlib import closing
+from datetime import UTC, timedelta, timezone
+
+import pytest
+
+from tes_mqtt.errors import UserError
+from tes_mqtt.protocol.documents.keyring import Keyring
+from tes_mqtt.protocol.records import Receipt
+from tes_mqtt.storage import statement
+from tes_mqtt.storage.folder import Folder, create_folder
+from tes_mqtt.storage.ledger import Ledger
+from tes_mqtt.storage.ledger_reader import LedgerReader
+from tes_mqtt.storage.settings import BrokerSettings, ParticipantSettings, key_to_text
+from tests.model.world import CYCLE, FIRST_CYCLE, World
+from tests.storage.recording import recorded
+
+
+@pytest.fixture
+def household(tmp_path):
+    world, folder = World(), tmp_path / "house"
+    manifest = world.new_market.manifest
+    settings = ParticipantSettings(
+        role="device",
+        market="test",
+        name="house-1",
+        registrar=key_to_text(manifest.registrar),
+        broker=BrokerSettings(url="mqtt://127.0.0.1"),
+        side="demand",
+        aggregator="aggregator",
+        bidder={"kind": "orders"},
+    )
+    create_folder(folder, settings, Keyring((world.new_market.devices["house-1"],)), manifest)
+    recorded(world, "house-1", folder / "ledger.sqlite", 8)
+    return world, Folder(folder)
+
+
+def read_statement(folder, rows, zone=UTC):
+    with LedgerReader(folder.path / "ledger.sqlite") as ledger:
+        header, *body = rows(statement.read_lines(folder, ledger, verify=True), {}, zone)
+    return [dict(zip(header, row, strict=True)) for row in body]
+
+
+def test_a_statement_gives_each_cycles_cost_and_each_days_total(household):
+    world, folder = household
+    # A zone whose midnight falls after the third cycle.
+    zone = timezone(-timedelta(milliseconds=(FIRST_CYCLE + 3) * CYCLE % 86_400_000))
+    rows, days = (read_statement(folder, kind, zone) for kind in (statement.cycle_rows, statement.daily_rows))
+    assert [row["price"] for row in rows] == [each.decision.price for each in world.auditor.outcomes.values()]
+    costs = [float(row["quantity_kw"]) * float(row["price"]) * 10 / 3600 for row in rows]
+    assert [float(row["cost"]) for row in rows] == pytest.approx(costs, abs=1e-9)
+    assert [(int(day["cycles"]), float(day["cost"])) for day in days] == [
+        (3, pytest.approx(sum(costs[:3]), abs=1e-9)),
+        (5, pytest.approx(sum(costs[3:]), abs=1e-9)),
+    ]
+    assert (rows[2]["day_cost"], rows[7]["day_cost"]) == (days[0]["cost"], days[1]["cost"])
+
+
+@pytest.mark.parametrize("whose", ["altered", "house-2"])
+def test_verify_names_the_cycle_of_a_false_price(household, whose):
+    world, folder = household
+    own = world.sent("price", "house-1")[-1].payload
+    data = (
+        own.replace(b"counted\xf5", b"counted\xf4")
+        if whose == "altered"
+        else world.sent("price", whose)[-1].payload
+    )
+    with closing(Ledger(folder.path / "ledger.sqlite")) as ledger:
+        ledger.database.execute("DELETE FROM receipts WHERE cycle = ?", (world.cycle,))
+        ledger.save([Receipt(manifest=1, cycle=world.cycle, data=data, quantity="1")])
+    with pytest.raises(UserError, match=f"cycle {world.cycle} does not verify"):
+        read_statement(folder, statement.cycle_rows)
