@@ -60,12 +60,12 @@ def detect(bid: HouseBid, modes: Sequence[Mode]) -> list[Detection]:
 
 
 def _with_stamps(bid: HouseBid, modes: Sequence[Mode], attacker: SigningKey) -> list[Reason | None]:
-    aggregator = bid.bench.aggregator(bid.opening)
+    aggregator = bid.stepped.aggregator(bid.opening)
     arrivals = _attacked(bid.messages, modes, lambda message: forged(message, attacker))
     reasons = []
     for place, arrival in zip(bid.messages, arrivals, strict=False):
         # On a broker, a message's place in the sequence is its topic.
-        effects = aggregator.receive(place._replace(payload=arrival.payload), bid.bench.now)
+        effects = aggregator.receive(place._replace(payload=arrival.payload), bid.stepped.now)
         reasons.append(next((each.reason for each in effects if isinstance(each, Refused)), None))
     return reasons
 

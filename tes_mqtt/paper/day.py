@@ -1,6 +1,6 @@
 """The feeder's day, and the summed demand curve of one of its cycles."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -9,16 +9,13 @@ from typing import NamedTuple
 
 from tes_mqtt.errors import UserError
 from tes_mqtt.market.clearing import Status
-from tes_mqtt.market.curves import Curve, Side, total
+from tes_mqtt.market.curves import Curve, Side
 from tes_mqtt.market.numbers import from_units
 from tes_mqtt.paper.plan import Plan
 from tes_mqtt.protocol.documents.rules import Rules
-from tes_mqtt.protocol.effects import Alarm, Refused, Save
-from tes_mqtt.protocol.records import Outcome
-from tes_mqtt.simulation.feeder_day import FeederDay
-from tes_mqtt.simulation.results import CycleRow
+from tes_mqtt.simulation.rows import CycleRow
+from tes_mqtt.simulation.run import Simulation
 from tes_mqtt.simulation.scenario import Scenario
-from tes_mqtt.simulation.schedule import make_schedule
 from tes_mqtt.transport.endpoint import Endpoint
 
 
@@ -63,34 +60,29 @@ def run_day(
     plan: Plan, endpoint: Endpoint | None, track: Callable[[Iterable[CycleRow]], Iterable[CycleRow]] = iter
 ) -> Day:
     """`track` wraps the loop over the cycles. Without an `endpoint` the messages stay in memory."""
-    scenario = Scenario(houses=plan.houses, cycles=plan.cycles, seed=plan.seed)
-    schedule = make_schedule(scenario)
-    market = FeederDay(scenario, schedule)
-    outcomes: dict[int, Outcome] = {}
-
-    def keep_outcomes(_name: str, notice: Refused | Alarm | Save) -> None:
-        if isinstance(notice, Save):
-            outcomes.update({each.cycle: each for each in notice.records if isinstance(each, Outcome)})
-
-    in_clear = {index for index in range(plan.cycles) if not plan.is_encrypted(index + 1)}
-    feeder, curves = [], {}
-    with closing(market.run(endpoint, keep_outcomes, in_clear)) as rows:
+    scenario = Scenario(
+        houses=plan.houses, cycles=plan.cycles, seed=plan.seed, encrypt_every=plan.encrypt_every
+    )
+    feeder = []
+    with (
+        Simulation(scenario) as simulation,
+        closing(simulation.run(endpoint, first_encrypted=plan.shown_cycle - 1)) as rows,
+    ):
         for cycle, row in enumerate(track(rows), 1):
-            if plan.is_encrypted(cycle) and row.bids != plan.houses:
+            if row.encrypted and row.bids != plan.houses:
                 raise UserError(f"cycle {cycle} counted {row.bids:,} of {plan.houses:,} bids; run it again")
             feeder.append(_feeder_point(cycle, row))
             if cycle == plan.shown_cycle:
-                curves = market.curves
-    rules = market.result.rules
+                bids, decrypted = simulation.bids, simulation.cleared.sums[Side.DEMAND]
     return Day(
         scenario=scenario,
-        rules=rules,
-        notes=schedule.notes,
+        rules=simulation.rules,
+        notes=simulation.digest.notes,
         feeder=feeder,
-        false_alarms=sum(row.false_alarms for row in market.result.rows),
+        false_alarms=simulation.digest.count("false_alarms"),
         shown=feeder[plan.shown_cycle - 1],
-        demand=_demand(rules, outcomes[schedule.first_cycle + plan.shown_cycle - 1], curves.values()),
-        house_curve=curves[market.houses[plan.shown_house - 1]],
+        demand=_demand(simulation.rules, decrypted, bids.sums[Side.DEMAND]),
+        house_curve=bids.home_curve(plan.shown_house - 1),
     )
 
 
@@ -110,11 +102,10 @@ def _feeder_point(cycle: int, row: CycleRow) -> FeederPoint:
     )
 
 
-def _demand(rules: Rules, outcome: Outcome, curves: Iterable[Curve]) -> list[DemandPoint]:
+def _demand(rules: Rules, sums: Sequence[int | None], plain: Curve) -> list[DemandPoint]:
     """What the coordinator decrypted and wrote down, against the sum of the curves themselves."""
-    plain = total(curves, Side.DEMAND, rules.points).units
     points = []
-    for price, decrypted, added in zip(rules.grid.prices, outcome.curves[Side.DEMAND], plain, strict=True):
+    for price, decrypted, added in zip(rules.grid.prices, sums, plain.units, strict=True):
         assert decrypted is not None  # Only the iterative method leaves gaps.
         kilowatts = (
             from_units(units, rules.decimals) for units in (decrypted, added, abs(decrypted - added))

@@ -28,7 +28,7 @@ class HouseBid:
     house: str
     curve: Curve
     new_market: NewMarket
-    bench: SteppedCycle
+    stepped: SteppedCycle
     opening: Message
     messages: list[Message]  # One for each price.
 
@@ -39,11 +39,11 @@ class HouseBid:
         new_market = make_market(
             "paper", pointwise, {house: Side.DEMAND}, Algorithm.PAILLIER, plan.shown_key_bits
         )
-        bench = SteppedCycle(new_market, plan.shown_cycle)
-        opening, device = bench.open_cycle(), bench.house(house)
-        accepted(device.receive(opening, bench.now))
-        messages = list(messages_in(device.submit(plan.shown_cycle, curve, bench.now)))
-        return cls(house, curve, new_market, bench, opening, messages)
+        stepped = SteppedCycle(new_market, plan.shown_cycle)
+        opening, device = stepped.open_cycle(), stepped.house(house)
+        accepted(device.receive(opening, stepped.now))
+        messages = list(messages_in(device.submit(plan.shown_cycle, curve, stepped.now)))
+        return cls(house, curve, new_market, stepped, opening, messages)
 
     def ciphertexts(self) -> list[int]:
         """What the aggregator sees once it has taken the seals off."""

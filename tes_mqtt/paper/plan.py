@@ -19,9 +19,6 @@ class Plan:
     key_lengths: tuple[int, ...] = KEY_LENGTHS
     timing_rounds: int = 8
 
-    def is_encrypted(self, cycle: int) -> bool:
-        return (cycle - self.shown_cycle) % self.encrypt_every == 0
-
 
 FULL = Plan()
 QUICK = Plan(encrypt_every=36, timing_rounds=1)

@@ -56,42 +56,42 @@ class Stopwatch:
 
 
 def time_cycle(new_market: NewMarket, curve: Curve, sample: Sample, watch: Stopwatch) -> None:
-    bench, parts = SteppedCycle(new_market, _CYCLE), len(new_market.manifest.rules.parts(0))
+    stepped, parts = SteppedCycle(new_market, _CYCLE), len(new_market.manifest.rules.parts(0))
     names = sorted(new_market.devices)
     with watch.timing(Step.WRITE_OPEN):
-        opening = bench.open_cycle()
+        opening = stepped.open_cycle()
 
-    first, *others = houses = [bench.house(name) for name in names[: sample.houses]]
+    first, *others = houses = [stepped.house(name) for name in names[: sample.houses]]
     # The roles of one process share the check of an `open`, so only the first shows what it costs.
     with watch.timing(Step.READ_OPEN):
-        accepted(first.receive(opening, bench.now))
+        accepted(first.receive(opening, stepped.now))
     for house in others:
-        accepted(house.receive(opening, bench.now))
+        accepted(house.receive(opening, stepped.now))
     bids = []
     for house in houses:
         with watch.timing(Step.WRITE_BID, parts):
-            bids.append(list(messages_in(house.submit(_CYCLE, curve, bench.now))))
+            bids.append(list(messages_in(house.submit(_CYCLE, curve, stepped.now))))
 
-    aggregator = _time_aggregation(bench, opening, bids, watch)
+    aggregator = _time_aggregation(stepped, opening, bids, watch)
     with watch.timing(Step.WRITE_SUM, parts):
-        released = list(messages_in(aggregator.tick(bench.gate)))
+        released = list(messages_in(aggregator.tick(stepped.gate)))
 
     [key] = new_market.aggregators[ROOT_AGGREGATOR].signing
     sums = [_naming_everyone(message, names, key) for message in released]
     with watch.timing(Step.READ_SUM, parts):
-        effects = [each for message in sums for each in bench.coordinator.receive(message, bench.now)]
+        effects = [each for message in sums for each in stepped.coordinator.receive(message, stepped.now)]
     unsigned, prices = messages_in(accepted(effects)), []
     for _ in range(sample.prices):
         with watch.timing(Step.WRITE_PRICE):
             prices.append(next(unsigned))
     with watch.timing(Step.READ_PRICE):
-        accepted(first.receive(prices[0], bench.now))
+        accepted(first.receive(prices[0], stepped.now))
     if first.award is None or not first.award.counted:
         raise RuntimeError("the timed cycle did not clear")
 
 
 def _time_aggregation(
-    bench: SteppedCycle, opening: Message, bids: list[list[Message]], watch: Stopwatch
+    stepped: SteppedCycle, opening: Message, bids: list[list[Message]], watch: Stopwatch
 ) -> Aggregator:
     """The aggregator hands its signature checks to `verify`, which is how they are timed apart."""
     verdicts: dict[bytes, bool] = {}
@@ -104,12 +104,12 @@ def _time_aggregation(
         return [verdicts[job.envelope.signature] for job in jobs]
 
     first, later = bids[0], list(chain.from_iterable(bids[1:]))
-    bench.aggregator(opening, verify).receive_all(first + later, bench.now)
+    stepped.aggregator(opening, verify).receive_all(first + later, stepped.now)
     for _ in range(-(-_RECEIPTS_TIMED // len(later))):
-        aggregator = bench.aggregator(opening, verify)
-        accepted(aggregator.receive_all(first, bench.now))
+        aggregator = stepped.aggregator(opening, verify)
+        accepted(aggregator.receive_all(first, stepped.now))
         with watch.timing(Step.ADD_BID, len(later)):  # Every verdict is known by now.
-            effects = aggregator.receive_all(later, bench.now)
+            effects = aggregator.receive_all(later, stepped.now)
         accepted(effects)
     return aggregator
 

@@ -48,6 +48,13 @@ class Score:
     false_alarms: int = 0
 
 
+def strike_cycles(attack: Attack, every: int, count: int) -> range:
+    """Which of a run's `count` cycles are attacked, counted from 0."""
+    if attack is Attack.REORDER:  # A message that is held back needs a next one.
+        return range(0, max(count - 1, 1), every)
+    return range(min(1, count - 1), count, every)  # From the second, so that there is a message to replay.
+
+
 def forged(message: Message, key: SigningKey) -> Message:
     """The right stamp on a body of the attacker's choice, signed with the attacker's own key."""
     payload = _altered(read_envelope(message.payload, len(message.payload)).payload)
@@ -76,7 +83,8 @@ def _altered(payload: bytes) -> bytes:
 class Attacker:
     """A `Tap`. In each cycle that it is armed for, it strikes one sender's or receiver's message."""
 
-    def __init__(self, attack: Attack, link: Link, new_market: NewMarket, seed: int) -> None:
+    def __init__(self, attack: Attack, link: Link, new_market: NewMarket, seed: int, strikes: range) -> None:
+        self._strikes = strikes
         self._attack = attack
         self._link = link
         self._random = random.Random(seed)
@@ -88,9 +96,9 @@ class Attacker:
         self._held: tuple[Stamp, Message] | None = None
         self._injected: Counter[str] = Counter()  # By topic.
 
-    def begin_cycle(self, *, armed: bool) -> None:
-        self._is_armed = armed
-        self._victim = self._random.choice(self._parties) if armed else None
+    def begin_cycle(self, number: int) -> None:
+        self._is_armed = number in self._strikes
+        self._victim = self._random.choice(self._parties) if self._is_armed else None
 
     def __call__(self, message: Message) -> list[Message]:
         if kind_of_topic(message.topic) is not _CARRIES[self._link]:

@@ -8,11 +8,13 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from tes_mqtt.bidders.catalog import BidderSettings
+from tes_mqtt.errors import UserError
 from tes_mqtt.inputs.tomlfile import Settings, read_toml
 from tes_mqtt.market_choices import Cryptography
 from tes_mqtt.protocol.documents.rules import Rule
 from tes_mqtt.simulation.attacks import Attack, Link
-from tes_mqtt.simulation.population import Population
+from tes_mqtt.simulation.guests import MAX_CUSTOMERS, CustomerSettings
+from tes_mqtt.simulation.population import Ownership, Population
 from tes_mqtt.storage.settings import Kilowatts, PricePerKwh, Versioned
 
 MAX_HOUSES = 100_000
@@ -52,9 +54,11 @@ class Scenario(Versioned, Cryptography):
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
 
     weather: Path | None = None
+    weather_columns: str | None = None
     temperature_unit: str | None = None
     place: Annotated[tuple[float, float], BeforeValidator(_pair)] | None = None
     prices: Path | None = None
+    price_columns: str | None = None
     price_node: Annotated[str, Field(coerce_numbers_to_str=True)] | None = None
     price_unit: str | None = None
     retail_factor: Annotated[Decimal, Field(ge=-1000, le=1000, decimal_places=9)] = Decimal(1)
@@ -65,11 +69,19 @@ class Scenario(Versioned, Cryptography):
 
     rule: Rule | None = None  # None: an auction if there are suppliers.
     capacity_kw: Kilowatts | None = None
+    export_capacity_kw: Kilowatts | None = None
     reserve_kw: Kilowatts = KW_PER_HOUSE
     min_bidders: Annotated[int, Field(ge=1, le=MAX_HOUSES)] | None = None
     grid: GridSettings = GridSettings()
     population: Population = Population()
+    ownership: Ownership = Ownership()
+    customers: Annotated[list[CustomerSettings], Field(max_length=1000)] = Field(default_factory=list)
+    max_demand_kw: Kilowatts = Decimal(100)  # For each of those customers.
+    max_export_kw: Kilowatts = Decimal(0)
     suppliers: Annotated[list[BidderSettings], Field(max_length=1000)] = Field(default_factory=list)
+
+    plain: bool = False
+    encrypt_every: Annotated[int, Field(ge=1, le=MAX_CYCLES)] | None = None
 
     attack: Attack | None = None
     attack_link: Link = Link.BIDS
@@ -85,21 +97,42 @@ class Scenario(Versioned, Cryptography):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.clearing_rule is Rule.AUCTION and not self.suppliers:
-            raise ValueError("an auction needs [[suppliers]]")
-        if self.clearing_rule is Rule.FEEDER and self.suppliers:
-            raise ValueError('under the feeder rule the feeder is the only supplier; use rule = "auction"')
-        if self.clearing_rule is Rule.AUCTION and self.capacity_kw is not None:
-            raise ValueError(
-                "capacity_kw belongs to the feeder rule; in an auction the suppliers set the limit"
-            )
-        if any(supplier.kind == "air_conditioner" for supplier in self.suppliers):
-            raise ValueError("an air conditioner cannot be a supplier")
+        if sum(table.count for table in self.customers) > MAX_CUSTOMERS:
+            raise ValueError(f"the counts of [[customers]] add up to more than {MAX_CUSTOMERS:,}")
+        for key in ("attack", "dashboard"):
+            if getattr(self, key) and self.cycles_per_encryption != 1:
+                raise ValueError(
+                    f"--{key} needs the messages of every cycle; leave out --plain and --encrypt-every"
+                )
         return self
 
     @property
-    def clearing_rule(self) -> Rule:
-        return self.rule or (Rule.AUCTION if self.suppliers else Rule.FEEDER)
+    def cycles_per_encryption(self) -> int | None:
+        """None if no cycle is encrypted."""
+        return self.encrypt_every or (None if self.plain else 1)
+
+    def warnings(self) -> list[str]:
+        if self.export_capacity_kw is not None and self.ownership.solar and self.grid.price_min >= 0:
+            return [
+                "panels curtail only at prices below 0; to hold the export limit, lower price_min in [grid]"
+            ]
+        return []
+
+    def clearing_rule(self, *, has_suppliers: bool) -> Rule:
+        """Suppliers may also be given as objects, which a scenario does not hold."""
+        rule = self.rule or (Rule.AUCTION if has_suppliers else Rule.FEEDER)
+        if rule is Rule.FEEDER:
+            if has_suppliers:
+                raise UserError('under the feeder rule the feeder is the only supplier; use rule = "auction"')
+            return rule
+        if not has_suppliers:
+            raise UserError("an auction needs [[suppliers]]")
+        for key in ("capacity_kw", "export_capacity_kw"):
+            if getattr(self, key) is not None:
+                raise UserError(
+                    f"{key} belongs to the feeder rule; in an auction the suppliers set the limit"
+                )
+        return rule
 
     @classmethod
     def from_file(cls, path: Path) -> Self:

@@ -1,5 +1,6 @@
 """A scenario's weather and prices, and the cycles that they are to drive."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta, tzinfo
 from decimal import Decimal
@@ -7,34 +8,77 @@ from decimal import Decimal
 from tes_mqtt.errors import UserError
 from tes_mqtt.inputs.builtin import BUILTIN_START, builtin_prices, builtin_weather
 from tes_mqtt.inputs.prices.reader import read_prices
-from tes_mqtt.inputs.series import Prices, Weather
+from tes_mqtt.inputs.series import Prices, Span, Weather
 from tes_mqtt.inputs.tables.zones import zone_from_flag
 from tes_mqtt.inputs.weather.reader import read_weather
+from tes_mqtt.market.grid import PriceGrid
 from tes_mqtt.market.numbers import EXACT
 from tes_mqtt.protocol.timekeeping import moment
 from tes_mqtt.simulation.scenario import Scenario
 
 _YEARS = range(1971, 9000)
-_FILE_OF = {"temperature_unit": "weather", "place": "weather", "price_node": "prices", "price_unit": "prices"}
+_FILE_OF = {
+    **dict.fromkeys(("weather_columns", "temperature_unit", "place"), "weather"),
+    **dict.fromkeys(("price_columns", "price_node", "price_unit"), "prices"),
+}
+
+
+@dataclass(frozen=True)
+class Starts:
+    """The cycles' starts in UTC, worked out when asked for, since a run may have a million."""
+
+    cycles: range
+    seconds: int
+
+    def __len__(self) -> int:
+        return len(self.cycles)
+
+    def __getitem__(self, index: int) -> datetime:
+        return moment(self.cycles[index] * self.seconds * 1000)
+
+    def __iter__(self) -> Iterator[datetime]:
+        return map(self.__getitem__, range(len(self)))
 
 
 @dataclass(frozen=True)
 class Schedule:
     weather: Weather
     zone: tzinfo  # For display.
-    first_cycle: int
-    starts: list[datetime]  # UTC.
-    base_prices: list[Decimal]  # Retail, per kWh.
+    starts: Starts
+    base_price: Callable[[datetime], Decimal]  # Retail, per kWh.
     notes: list[str]  # What was understood.
 
+    @property
+    def first_cycle(self) -> int:
+        return self.starts.cycles[0]
 
-def make_schedule(scenario: Scenario) -> Schedule:
-    """Looks every cycle up, so that a gap in a file stops the run before it starts."""
-    weather, prices = _read_inputs(scenario)
+    def off_grid(self, grid: PriceGrid) -> list[str]:
+        """A warning for each end of the grid that the base price passes."""
+        warnings = []
+        for sign, end, key in ((-1, grid.minimum, "price_min"), (1, grid.maximum, "price_max")):
+            count, furthest = 0, end
+            for price in map(self.base_price, self.starts):
+                count += sign * price > sign * end
+                furthest = sign * max(sign * furthest, sign * price)
+            if count:
+                warnings.append(
+                    f"the base price is off the grid in {count:,} of {len(self.starts):,} cycles: "
+                    f"{grid.outside(furthest.normalize())}. "
+                    f"Check the prices' unit, or set {key} in the scenario's [grid]"
+                )
+        return warnings
+
+
+def make_schedule(scenario: Scenario, weather: Weather | None = None, span: Span | None = None) -> Schedule:
+    """Looks every cycle up, so that a gap in a file stops the run before it starts.
+
+    A plant with a climate and a clock of its own gives `weather` and `span`.
+    """
+    weather, prices = _read_inputs(scenario, weather or builtin_weather())
     notes = [f"weather: {weather.description}", f"prices: {prices.description}"]
     zone = prices.zone if scenario.prices and not scenario.weather and prices.zone else weather.zone
     zone = zone_from_flag(scenario.timezone) or zone
-    spans = [span for span in (weather.span, prices.span) if span]
+    spans = [each for each in (span, weather.span, prices.span) if each]
     seconds = scenario.cycle_seconds
     if scenario.start:
         start = _in_utc(scenario.start, zone)
@@ -50,22 +94,26 @@ def make_schedule(scenario: Scenario) -> Schedule:
     # Adding a day to a local time keeps the clock time, so that day may have 23 or 25 hours.
     end = min([(start.astimezone(zone) + timedelta(days=1)).astimezone(UTC), *(span[1] for span in spans)])
     count = scenario.cycles or max(int((end - start).total_seconds()) // seconds, 1)
-    starts, base_prices = [], []
-    for number in range(first, first + count):
-        starts.append(when := moment(number * seconds * 1000))
+    starts = Starts(range(first, first + count), seconds)
+    for when in starts:
         weather.at(when)
-        base_prices.append(EXACT.fma(scenario.retail_factor, prices.at(when), scenario.retail_adder))
-    return Schedule(weather, zone, first, starts, base_prices, notes)
+        prices.at(when)
+
+    def base_price(when: datetime) -> Decimal:
+        return EXACT.fma(scenario.retail_factor, prices.at(when), scenario.retail_adder)
+
+    return Schedule(weather, zone, starts, base_price, notes)
 
 
-def _read_inputs(scenario: Scenario) -> tuple[Weather, Prices]:
+def _read_inputs(scenario: Scenario, weather: Weather) -> tuple[Weather, Prices]:
     for key, file in _FILE_OF.items():
         if getattr(scenario, key) is not None and getattr(scenario, file) is None:
             raise UserError(f"--{key.replace('_', '-')} describes the file of --{file}, and none was given")
-    weather, prices = builtin_weather(), builtin_prices()
+    prices = builtin_prices()
     if scenario.weather:
         weather = read_weather(
             scenario.weather,
+            columns=scenario.weather_columns,
             unit=scenario.temperature_unit,
             zone=scenario.timezone,
             place=scenario.place,
@@ -75,6 +123,7 @@ def _read_inputs(scenario: Scenario) -> tuple[Weather, Prices]:
     if scenario.prices:
         prices = read_prices(
             scenario.prices,
+            columns=scenario.price_columns,
             node=scenario.price_node,
             unit=scenario.price_unit,
             zone=scenario.timezone,

@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from typing import Self
 
 from tes_mqtt.logs import log
-from tes_mqtt.market.bidding import Award, Bidder, InvalidBid, ask
+from tes_mqtt.market.bidding import Award, Bidder, InvalidBid, Outdoor, ask
 from tes_mqtt.market.curves import Curve, Side
 from tes_mqtt.protocol.device.bids import bid_request
 from tes_mqtt.protocol.documents.rules import Rules
@@ -34,11 +34,14 @@ class LocalBidders:
     def __exit__(self, *_: object) -> None:
         self._started.close()
 
-    def curves(self, cycle: int) -> dict[str, Curve]:
+    def curves(self, cycle: int, outdoor: Outdoor | None = None) -> dict[str, Curve]:
         curves = {}
+        requests = {
+            side: bid_request(self._rules, side, cycle, outdoor) for side in set(self._sides.values())
+        }
         for name, bidder in self._bidders.items():
             try:
-                if curve := ask(bidder, bid_request(self._rules, self._sides[name], cycle)):
+                if curve := ask(bidder, requests[self._sides[name]]):
                     curves[name] = curve
             except Exception as error:
                 self._failed(name, error)
@@ -57,6 +60,7 @@ class LocalBidders:
     def _failed(self, name: str, error: Exception) -> None:
         if self._strict:
             raise InvalidBid(f"{name}: {error}") if isinstance(error, InvalidBid) else error
-        if name not in self._warned:
-            self._warned.add(name)
-            log.warning(f"{name}: {describe_failure(error)}")
+        # Once for each fault, or a thousand copies of one bidder would fill the screen.
+        if (fault := describe_failure(error)) not in self._warned:
+            self._warned.add(fault)
+            log.warning(f"{name}: {fault}")

@@ -4,11 +4,11 @@ from decimal import Decimal
 import pytest
 
 from tes_mqtt.errors import UserError
-from tes_mqtt.simulation.feeder_day import FeederDay
 from tes_mqtt.simulation.scenario import Scenario
 from tes_mqtt.simulation.schedule import make_schedule
 from tests.needs import REPOSITORY, shared_file
 from tests.processes import table, tes
+from tests.simulation.runs import run
 
 COLUMNS = "start,status,base_price,price,load_kw,uncontrolled_kw,capacity_kw,outdoor_c,bids,plaintext_error"
 WEATHER = [
@@ -20,8 +20,7 @@ WEATHER = [
 
 
 def in_memory(**settings):
-    scenario = Scenario(**{"houses": 5} | settings).model_copy(update={"key_bits": 256})
-    return list(FeederDay(scenario, make_schedule(scenario)).run(None))
+    return run(**{"houses": 5} | settings)[0]
 
 
 def hourly_prices(path, first, values):
@@ -81,7 +80,7 @@ def test_paths_in_a_scenario_are_relative_to_it(tmp_path):
     hourly_prices(tmp_path / "prices.csv", "2024-07-01T00:00+00:00", ["0.25", "0.5"])
     (tmp_path / "s.toml").write_text('prices = "prices.csv"\nretail_factor = 1.1\nretail_adder = 0.02\n')
     schedule = make_schedule(Scenario.from_file(tmp_path / "s.toml"))
-    assert schedule.base_prices == [Decimal("0.295")] * 12 + [Decimal("0.57")] * 12
+    assert list(map(schedule.base_price, schedule.starts)) == [Decimal("0.295")] * 12 + [Decimal("0.57")] * 12
 
 
 def test_every_real_weather_and_price_file_drives_a_simulation():

@@ -1,19 +1,13 @@
 from dataclasses import replace
 from decimal import Decimal
 
-from tes_mqtt.market.clearing import Status
 from tes_mqtt.paper.day import run_day
 from tes_mqtt.paper.plan import FULL, QUICK
-from tes_mqtt.simulation.feeder_day import FeederDay
-from tes_mqtt.simulation.scenario import Scenario
-from tes_mqtt.simulation.schedule import make_schedule
 from tests.paper.sizes import SMALL
 
 
 def test_the_plans_encrypt_what_they_promise():
-    cycles = range(1, 289)
-    assert all(map(FULL.is_encrypted, cycles))
-    assert list(filter(QUICK.is_encrypted, cycles)) == [20, 56, 92, 128, 164, 200, 236, 272]
+    assert (FULL.encrypt_every, FULL.cycles // QUICK.encrypt_every) == (1, 8)
 
 
 def test_cycles_count_from_one(day):
@@ -33,15 +27,3 @@ def test_a_sampled_day_marks_its_clear_cycles(day):
     assert [point.encrypted_bids for point in sampled.feeder] == [6, 0, 0, 6, 0, 0]
     assert [point.plaintext_error_kw for point in sampled.feeder] == [0, None, None, 0, None, None]
     assert (sampled.demand, sampled.house_curve, sampled.false_alarms) == (day.demand, day.house_curve, 0)
-
-
-def test_clear_cycles_give_the_prices_and_loads_of_encrypted_ones_under_congestion():
-    scenario = Scenario(houses=8, cycles=8, start="2009-08-16T15:00", capacity_kw=18)
-
-    def run(in_clear):
-        rows = FeederDay(scenario, make_schedule(scenario)).run(None, in_clear=in_clear)
-        return [replace(row, bids=0, rounds=0) for row in rows]
-
-    encrypted = run(())
-    assert Status.CONGESTED in {row.status for row in encrypted}
-    assert run({0, 1, 3, 4, 5, 7}) == encrypted

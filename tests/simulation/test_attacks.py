@@ -1,9 +1,7 @@
 import pytest
 
 from tes_mqtt.simulation.attacks import Attack, Link
-from tes_mqtt.simulation.feeder_day import FeederDay
-from tes_mqtt.simulation.scenario import Scenario
-from tes_mqtt.simulation.schedule import make_schedule
+from tests.simulation.runs import run
 
 NAMES = {
     "forge": "forged",
@@ -23,33 +21,30 @@ def simulate(endpoint=None, **settings):
         "grid": {"price_step": "0.25"},
         "attack_every": 2,
     }
-    scenario = Scenario(**usual | settings).model_copy(update={"key_bits": 256})
-    day = FeederDay(scenario, make_schedule(scenario))
-    list(day.run(endpoint))
-    return day.result
+    return run(endpoint, **usual | settings)
 
 
 @pytest.mark.parametrize("variant", VARIANTS, ids=str)
 @pytest.mark.parametrize("link", Link)
 @pytest.mark.parametrize("attack", Attack)
 def test_every_attack_is_detected_and_named(attack, link, variant):
-    result = simulate(attack=attack, attack_link=link, **variant)
-    injected = sum(row.injected for row in result.rows)
+    rows, digest = simulate(attack=attack, attack_link=link, **variant)
+    injected = sum(row.injected for row in rows)
     assert injected >= 2
-    assert result.detected_as == {NAMES[attack]: injected}
-    assert not any(row.false_alarms or row.plaintext_error for row in result.rows)
+    assert digest.harm.detected_as == {NAMES[attack]: injected}
+    assert not any(row.false_alarms or row.plaintext_error for row in rows)
     if attack is not Attack.DROP:  # An attacker can cost a cycle its price, but never set one.
-        assert all(row.price in (None, row.plain_price) for row in result.rows)
+        assert all(row.price in (None, row.plain_price) for row in rows)
 
 
 @pytest.mark.parametrize("link", Link)
 def test_attacks_are_detected_through_a_broker(mosquitto, link):
-    result = simulate(mosquitto.endpoint, attack="reorder", attack_link=link)
-    assert result.detected_as == {"reordered": sum(row.injected for row in result.rows)}
+    rows, digest = simulate(mosquitto.endpoint, attack="reorder", attack_link=link)
+    assert digest.harm.detected_as == {"reordered": sum(row.injected for row in rows)}
 
 
 @pytest.mark.slow
 def test_an_undisturbed_day_raises_no_alarm():
-    rows = simulate(cycles=288, start=None).rows
+    rows, _ = simulate(cycles=288, start=None)
     assert [(row.false_alarms, row.bids, row.priced_devices) for row in rows] == [(0, 6, 6)] * 288
     assert all(row.price == row.plain_price for row in rows)

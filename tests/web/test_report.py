@@ -1,6 +1,6 @@
 import re
 from dataclasses import replace
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime
 from decimal import Decimal
 from functools import cache
 
@@ -9,32 +9,29 @@ from PIL import Image
 
 from tes_mqtt.inputs.book import read_book
 from tes_mqtt.market_choices import Cryptography
-from tes_mqtt.simulation.feeder_day import FeederDay
-from tes_mqtt.simulation.scenario import Scenario
-from tes_mqtt.simulation.schedule import make_schedule
+from tes_mqtt.simulation.steps import Steps
 from tes_mqtt.testbed.one_auction import clear_book
 from tes_mqtt.web.pages import STATIC
 from tes_mqtt.web.reports import style
 from tes_mqtt.web.reports.book_plot import plot_book
 from tes_mqtt.web.reports.simulation import write_report
 from tes_mqtt.web.reports.simulation_charts import Charts
+from tests.simulation.runs import HOT_AFTERNOON, run
 
 
 def simulate(**settings):
-    scenario = Scenario(**{"houses": 6, "cycles": 1, "start": "2009-08-16T15:00"} | settings)
-    day = FeederDay(scenario, make_schedule(scenario))
-    list(day.run(None))
-    return day.result
+    return run(**{"houses": 6, "cycles": 1, "start": HOT_AFTERNOON} | settings)[1]
 
 
 one_cycle = cache(simulate)
 
 
-def repeated(count, start):
-    result = one_cycle()
-    row = result.rows[0]
-    starts = ((start + timedelta(minutes=5 * number)).astimezone(row.start.tzinfo) for number in range(count))
-    return replace(result, rows=[replace(row, start=each) for each in starts])
+def repeated(count, start, peak_at=None):
+    digest, steps = one_cycle(), Steps(300)
+    row = digest.peak[0]
+    for number in range(count):
+        steps.add(replace(row, load_kw=999.0) if number == peak_at else row)
+    return replace(digest, steps=steps, start=start.astimezone(digest.start.tzinfo))
 
 
 def words(result, folder):
@@ -46,12 +43,12 @@ def words(result, folder):
 def test_one_cycle_makes_a_page_that_needs_nothing_else(tmp_path):
     result = replace(one_cycle(), notes=["weather: <script>alert(1)</script>\udcff.csv"])
     text = words(result, tmp_path)
-    assert f"Peak load {result.rows[0].load_kw:.1f} kW" in text
+    assert f"Peak load {result.peak[0].load_kw:.1f} kW" in text
     assert "&lt;script&gt;" in text
     links = re.findall(
         r'(?:src|srcset|href)="([^"]{5})', (tmp_path / "report.html").read_text(encoding="utf-8")
     )
-    assert links == ["data:"] * 8
+    assert links == ["data:"] * 12
 
 
 @pytest.mark.slow
@@ -93,8 +90,7 @@ def test_a_day_of_25_hours_runs_forward_in_local_time():
 
 @pytest.mark.slow
 def test_a_year_stays_small_and_keeps_its_peak(tmp_path):
-    result = repeated(105_120, datetime(2009, 1, 1, 5, tzinfo=UTC))
-    result.rows[54_321] = replace(result.rows[54_321], load_kw=999.0)
+    result = repeated(105_120, datetime(2009, 1, 1, 5, tzinfo=UTC), peak_at=54_321)
     assert "Each step shows the highest of 288 cycles" in words(result, tmp_path)
     assert (tmp_path / "report.html").stat().st_size < 1_000_000
     with style.figure(11, 3) as figure:
@@ -110,7 +106,7 @@ def test_the_report_fits_the_screen(page, tmp_path, width):
     page.goto((tmp_path / "report.html").as_uri())
     assert page.evaluate("document.documentElement.scrollWidth") == width
     drawn_widths = page.evaluate("[...document.images].map((image) => image.naturalWidth)")
-    assert drawn_widths == pytest.approx([403 if width < 640 else 1056] * 4, abs=1)
+    assert drawn_widths == pytest.approx([403 if width < 640 else 1056] * 6, abs=1)
 
 
 @pytest.mark.parametrize(("ask", "price"), [("3", Decimal(3)), ("9", None)])

@@ -13,6 +13,7 @@ app = typer.Typer()
 @app.command(
     epilog=options.example(
         "simulate --houses 1000 --out day",
+        "simulate --plain --cycles 8640 --out month",
         "simulate --weather chicago.epw --prices pjm.csv --price-node 'WESTERN HUB'",
         "simulate --attack replace --dashboard 8080 --speed 300",
     )
@@ -32,18 +33,41 @@ def simulate(
     ] = None,
     seed: Annotated[int | None, typer.Option(metavar="N", help="Draws the houses. [default: 0]")] = None,
     capacity_kw: Annotated[str | None, typer.Option(metavar="KW", help="[default: 3.5 a house]")] = None,
+    export_capacity_kw: Annotated[
+        str | None, typer.Option(metavar="KW", help="The most that may flow back. [default: no limit]")
+    ] = None,
     out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="For report.html and cycles.csv. [default: out]")
+        Path | None,
+        typer.Option(metavar="DIR", help="For report.html, cycles.csv and homes.csv. [default: out]"),
+    ] = None,
+    plain: Annotated[
+        bool | None,
+        typer.Option("--plain", help="Skip the cryptography and the broker. The results are the same."),
+    ] = None,
+    encrypt_every: Annotated[
+        int | None, typer.Option(metavar="N", help="As --plain, but encrypt every Nth cycle.")
     ] = None,
     weather: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="TMY2, TMY3, EPW, GridLAB-D or a plain table.")
+        Path | None, typer.Option(metavar="FILE", help="TMY, EPW, a weather service's download or any table.")
+    ] = None,
+    weather_columns: Annotated[
+        str | None,
+        typer.Option(metavar="ROLE=COLUMN,...", help="If they are not recognised: time=DATE,temperature=T2."),
     ] = None,
     temperature_unit: Annotated[
         str | None, typer.Option(metavar="C|F", help="If the weather has none.")
     ] = None,
     place: Annotated[str | None, typer.Option(metavar="LAT,LON", help="If the weather has none.")] = None,
     prices: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="PJM, NYISO, ENTSO-E, GridLAB-D or a plain table.")
+        Path | None, typer.Option(metavar="FILE", help="A market operator's download or any table.")
+    ] = None,
+    price_columns: Annotated[
+        str | None,
+        typer.Option(
+            metavar="ROLE=COLUMN,...",
+            help="If they are not recognised: time=START,price=RRP. "
+            "Write end= for time= if the stamps end their interval.",
+        ),
     ] = None,
     price_node: Annotated[
         str | None, typer.Option(metavar="NAME", help="If the prices have several.")
@@ -87,10 +111,10 @@ def simulate(
     ] = None,
     log_format: options.LogFormat = "text",
 ) -> None:
-    """Simulate a feeder of air-conditioned houses.
+    """Simulate a feeder of homes, with the market and without it.
 
-    Every bid is encrypted, sealed, signed and sent through a broker. The built-in day is 16 August
-    2009 in Columbus, Ohio, and repeats.
+    Every bid is encrypted, sealed, signed and sent through a broker, unless --plain is given. The
+    built-in day is 16 August 2009 in Columbus, Ohio, and repeats.
     """
     from tes_mqtt.cli.output.simulation_progress import run_simulation
     from tes_mqtt.cli.terminal import interrupt_on_termination, start_logging

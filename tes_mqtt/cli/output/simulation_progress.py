@@ -1,101 +1,101 @@
-"""Runs a scenario for a person: progress, pace, dashboard, files and summary."""
+"""Runs a scenario for a person: progress and summary."""
 
-import time
 from collections import Counter
-from contextlib import ExitStack, closing
+from contextlib import closing
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import typer
 
-from tes_mqtt.cli.options import broker_for, make_output_folder
 from tes_mqtt.cli.terminal import progress
 from tes_mqtt.logs import log
 from tes_mqtt.market.numbers import plain
-from tes_mqtt.simulation.feeder_day import FeederDay
-from tes_mqtt.simulation.recorder import Recorder
-from tes_mqtt.simulation.results import Simulation
+from tes_mqtt.protocol.documents.rules import Rule
+from tes_mqtt.simulation.digest import Digest
+from tes_mqtt.simulation.run import Simulation
 from tes_mqtt.simulation.scenario import Scenario
-from tes_mqtt.simulation.schedule import make_schedule
-from tes_mqtt.testbed.market import Observer, ignore
+from tes_mqtt.study import conduct
 
 _INTERRUPTED = 130
 
 
 def run_simulation(scenario: Scenario, folder: Path) -> None:
-    schedule = make_schedule(scenario)
-    for note in schedule.notes:
-        log.info(note)
-    devices = scenario.houses + len(scenario.suppliers)
-    day = FeederDay(scenario, schedule, folder, lambda names: progress(names, "Making keys", devices))
-    make_output_folder(scenario.out)
-    try:
-        with ExitStack() as stack:
-            observe = _serve_dashboard(stack, scenario, day)
-            credentials = (scenario.broker_ca, scenario.broker_user, scenario.broker_password_file)
-            endpoint = stack.enter_context(broker_for(scenario.broker, *credentials))
-            cycles = stack.enter_context(closing(day.run(endpoint, observe)))
-            due = time.monotonic()
-            for _ in progress(cycles, "Cycles", len(schedule.starts)):
-                if scenario.speed:
-                    due = max(due + scenario.cycle_seconds / scenario.speed, time.monotonic())
-                    time.sleep(max(due - time.monotonic(), 0))
-    except KeyboardInterrupt:
-        log.warning(f"stopped after {len(day.result.rows):,} of {len(schedule.starts):,} cycles")
-        raise typer.Exit(_INTERRUPTED) from None
-    finally:
-        if day.result.rows:  # What has run is kept, whatever ended it.
-            _write_results(day.result)
+    with Simulation(
+        scenario, folder, track=lambda names, count: progress(names, "Making keys", count)
+    ) as run:
+        digest, planned, out = run.digest, len(run.schedule.starts), scenario.out
+        try:
+            with closing(conduct(run, out)) as cycles:
+                for _ in progress(cycles, "Cycles", planned):
+                    pass
+        except KeyboardInterrupt:
+            log.warning(f"stopped after {digest.steps.cycles:,} of {planned:,} cycles")
+            raise typer.Exit(_INTERRUPTED) from None
+        finally:
+            if digest.steps.cycles:
+                files = {
+                    "report": out / "report.html",
+                    "data": out / "cycles.csv",
+                    "homes": out / "homes.csv",
+                }
+                for name, line in (_physics(digest) | _money(digest) | _security(digest) | files).items():
+                    print(f"{name:12} {line}")
 
 
-def _serve_dashboard(stack: ExitStack, scenario: Scenario, day: FeederDay) -> Observer:
-    if scenario.dashboard is None:
-        return ignore
-    from tes_mqtt.web.dashboard.server import serving
+def _physics(digest: Digest) -> dict[str, object]:
+    steps, statuses = digest.steps, Counter[str]()
+    for (status, _), count in digest.statuses.items():
+        statuses[status] += count
+    counts = ", ".join(f"{count:,} {status}" for status, count in statuses.items())
+    lines: dict[str, object] = {"cycles": f"{steps.cycles:,} from {digest.start:%Y-%m-%d %H:%M %Z}: {counts}"}
+    for name, column, breaches, prefix in (
+        ("market", "load_kw", digest.market, ""),
+        ("no market", "uncontrolled_kw", digest.twins, "uncontrolled_"),
+    ):
+        line = f"peak {steps.maximum(column):,.1f} kW, over the limit in {breaches.over:,} cycles"
+        if steps.has("export_capacity_kw"):
+            line += (
+                f"; peak export {max(0, -steps.minimum(column)):,.1f} kW, "
+                f"over its limit in {breaches.export_over:,} cycles"
+            )
+        if steps.has(f"{prefix}losses_kw"):
+            line += (
+                f"; losses {digest.energy_kwh(f'{prefix}losses_kw'):,.1f} kWh, "
+                f"lowest voltage {steps.minimum(f'{prefix}min_voltage_pu'):.3f} pu"
+            )
+        lines[name] = line
+    if steps.has("departures"):
+        lines["cars"] = f"{digest.count('departures'):,} departures, {digest.count('late_cars'):,} late"
+    return lines
 
-    ledger = Path(stack.enter_context(TemporaryDirectory(prefix="tes-mqtt-"))) / "ledger.sqlite"
-    recorder = stack.enter_context(closing(Recorder(day.new_market.manifest, ledger, scenario.speed)))
-    stack.enter_context(serving(scenario.dashboard, [(recorder.monitor, ledger)]))
-    return recorder.observe
 
-
-def _write_results(result: Simulation) -> None:
-    from tes_mqtt.web.reports.simulation import write_report
-
-    out = result.scenario.out
-    result.write_csv(out / "cycles.csv")
-    write_report(result, out / "report.html")
-    print(
-        _summary(result),
-        f"report       {out / 'report.html'}",
-        f"data         {out / 'cycles.csv'}",
-        sep="\n",
+def _money(digest: Digest) -> dict[str, object]:
+    lines: dict[str, object] = {}
+    if digest.prices:
+        lines["price"] = f"{plain(min(digest.prices))} to {plain(max(digest.prices))} per kWh"
+    paid, at_base = (
+        sum(getattr(home, key) for home in digest.homes) for key in ("cost", "uncontrolled_cost")
     )
+    rent = f"; congestion rent {digest.rent:,.2f}" if digest.rules.rule is Rule.FEEDER else ""
+    lines["bills"] = f"{paid:,.2f} with the market, {at_base:,.2f} without it{rent}"
+    return lines
 
 
-def _summary(result: Simulation) -> str:
-    rows, scenario = result.rows, result.scenario
-    statuses = ", ".join(
-        f"{count:,} {status}" for status, count in Counter(row.status for row in rows).items()
+def _security(digest: Digest) -> dict[str, object]:
+    scenario, harm, lines = digest.scenario, digest.harm, dict[str, object]()
+    encrypted, cycles = digest.count("encrypted"), digest.steps.cycles
+    if encrypted < cycles:
+        lines["plain"] = f"{cycles - encrypted:,} cycles skipped the cryptography and the broker"
+    if not encrypted:
+        return lines
+    lines["encrypted"] = (
+        f"{digest.count('bids'):,} bids{' with proofs' if scenario.proofs else ''} in "
+        f"{digest.seconds:,.0f} s; largest plaintext error {digest.plaintext_error.normalize():f}"
     )
-    prices = [row.price for row in rows if row.price is not None]
-    peaks = {"market": [row.load_kw for row in rows], "no market": [row.uncontrolled_kw for row in rows]}
-    lines = [f"cycles       {len(rows):,} from {rows[0].start:%Y-%m-%d %H:%M %Z}: {statuses}"]
-    for name, loads in peaks.items():
-        over = sum(round(load, 3) > float(row.capacity_kw) for load, row in zip(loads, rows, strict=True))
-        lines.append(f"{name:12} peak {max(loads):,.1f} kW, over the limit in {over:,} cycles")
-    if prices:
-        lines.append(f"price        {plain(min(prices))} to {plain(max(prices))} per kWh")
-    lines.append(
-        f"encrypted    {sum(row.bids for row in rows):,} bids in {result.seconds:,.0f} s; "
-        f"largest plaintext error {max(row.plaintext_error for row in rows).normalize():f}"
-    )
-    false_alarms = f"{sum(row.false_alarms for row in rows):,} false alarms"
-    if scenario.attack:
-        named = ", ".join(f"{count:,} as {name}" for name, count in result.detected_as.items()) or "none"
-        injected, moved = sum(row.injected for row in rows), sum(row.price != row.plain_price for row in rows)
-        lines.append(f"attack       {scenario.attack} on {scenario.attack_link}: {injected:,} injected")
-        lines.append(f"detected     {named}; {false_alarms}; price changed in {moved:,} cycles")
-    else:
-        lines.append(f"attack       none; {false_alarms}")
-    return "\n".join(lines)
+    false_alarms = f"{digest.count('false_alarms'):,} false alarms"
+    if not scenario.attack:
+        return lines | {"attack": f"none; {false_alarms}"}
+    named = ", ".join(f"{count:,} as {name}" for name, count in harm.detected_as.items()) or "none"
+    return lines | {
+        "attack": f"{scenario.attack} on {scenario.attack_link}: {digest.count('injected'):,} injected",
+        "detected": f"{named}; {false_alarms}; price changed in {harm.moved + harm.lost:,} cycles",
+    }

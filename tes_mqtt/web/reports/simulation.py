@@ -1,43 +1,41 @@
 """report.html: one self-contained page about a simulation."""
 
-from collections import Counter
 from pathlib import Path
 
 from tes_mqtt.protocol.documents.rules import Rule
-from tes_mqtt.simulation.results import Simulation
+from tes_mqtt.simulation.digest import Digest
 from tes_mqtt.web.pages import render
-from tes_mqtt.web.reports.simulation_charts import Charts, pictures
+from tes_mqtt.web.reports.bills import Bills
+from tes_mqtt.web.reports.simulation_charts import Charts
+from tes_mqtt.web.reports.style import pictures
 
 
-def write_report(result: Simulation, path: Path) -> None:
-    """`result` must hold at least one cycle."""
-    rows, charts = result.rows, Charts(result)
-    drawings = {"load": charts.load, "price": charts.price, "temperatures": charts.temperatures}
-    if result.peak:
-        drawings["curves"] = charts.curves
-    if result.scenario.attack:
-        drawings["attack"] = charts.attack
-    devices = result.scenario.houses + len(result.scenario.suppliers)
+def write_report(digest: Digest, path: Path) -> None:
+    """`digest` must hold at least one cycle."""
+    steps, charts, is_feeder = digest.steps, Charts(digest), digest.rules.rule is Rule.FEEDER
+    bills = Bills(digest.homes, has_rebate=is_feeder)
+    drawings = (
+        (charts.load, True),
+        (charts.appliances, charts.has_appliances),
+        (charts.price, True),
+        (bills.bills, True),
+        (bills.discomfort, True),
+        (charts.temperatures, True),
+        (charts.hot_water, steps.has("hot_water_min_c")),
+        (charts.charge, steps.has("battery_charge_mean") or steps.has("departure_charge_min")),
+        (charts.voltage, steps.has("min_voltage_pu")),
+        (charts.losses, steps.has("losses_kw")),
+        (charts.curves, digest.peak),
+        (charts.attack, digest.scenario.attack),
+    )
     page = render(
         "report.html",
-        result=result,
-        scenario=result.scenario,
-        rows=rows,
-        is_feeder=result.rules.rule is Rule.FEEDER,
-        charts={name: pictures(draw) for name, draw in drawings.items()},
-        cycles_per_step=charts.cycles_per_step,
-        statuses=Counter(f"{row.status} ({row.reason})" if row.reason else row.status for row in rows),
-        prices=[row.price for row in rows if row.price is not None],
-        over=sum(round(row.load_kw, 3) > float(row.capacity_kw) for row in rows),
-        over_without=sum(round(row.uncontrolled_kw, 3) > float(row.capacity_kw) for row in rows),
-        warming=max(row.indoor_mean_c - row.uncontrolled_indoor_mean_c for row in rows),
-        lost=sum(row.price is None and row.plain_price is not None for row in rows),
-        shifts=[
-            abs(row.price - row.plain_price)
-            for row in rows
-            if row.price is not None and row.plain_price is not None and row.price != row.plain_price
-        ],
-        unpriced=sum(devices - row.priced_devices for row in rows if row.price is not None),
+        digest=digest,
+        scenario=digest.scenario,
+        steps=steps,
+        bills=bills,
+        is_feeder=is_feeder,
+        charts={draw.__name__: pictures(draw) for draw, is_shown in drawings if is_shown},
     )
     # A file's name in the notes may hold bytes that are not UTF-8.
     path.write_text(page, encoding="utf-8", errors="replace")

@@ -1,124 +1,176 @@
 """The charts of a simulation's report."""
 
-from collections.abc import Callable, Iterable
-from datetime import tzinfo
-from decimal import Decimal
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
-from numpy.typing import NDArray
 
 from tes_mqtt.market.curves import Side
-from tes_mqtt.market.numbers import from_units
 from tes_mqtt.protocol.documents.rules import Rule
-from tes_mqtt.simulation.results import Simulation
+from tes_mqtt.simulation.digest import Digest
+from tes_mqtt.simulation.plant import Floats
 from tes_mqtt.web.reports import style
 from tes_mqtt.web.reports.curve_plot import draw_curves, mark_clearing
 
-Values = NDArray[np.float64]
-
-_MOST_STEPS = 600
 _DAY_SECONDS = 86_400
-_SPANS_SECONDS = (60, 300, 900, 3600, 3 * 3600, _DAY_SECONDS, 7 * _DAY_SECONDS)
+_LIMIT: dict[str, Any] = {"color": style.RED, "linestyle": "--", "linewidth": 1.2}
+# From the axis outwards.
+_LAYERS = {
+    "other_kw": ("Other load", "#c9d1d8"),
+    "hvac_kw": ("Heating and cooling", "#6ea8dc"),
+    "water_heater_kw": ("Water heaters", "#eba05c"),
+    "ev_kw": ("Cars", "#a88fd4"),
+    "customers_kw": ("Your customers", "#e493b3"),
+    "solar_kw": ("Solar", "#f2cf4e"),
+    "battery_kw": ("Batteries", "#55b594"),
+}
 
 
 class Charts:
     """A long run is drawn in steps of several cycles, which keep the peaks."""
 
-    def __init__(self, result: Simulation) -> None:
-        self._result = result
-        count, seconds = len(result.rows), result.scenario.cycle_seconds
-        sizes = (1, *(-(-span // seconds) for span in _SPANS_SECONDS), -(-count // _MOST_STEPS))
-        self.cycles_per_step = next(size for size in sizes if count <= size * _MOST_STEPS)
-        self._firsts = np.arange(0, count, self.cycles_per_step)
+    def __init__(self, digest: Digest) -> None:
+        self._digest, self._data = digest, digest.steps
+        self._is_feeder = digest.rules.rule is Rule.FEEDER
         # In UTC, so that a clock change neither folds nor tears the lines.
-        self._edges = (
-            result.rows[0].start.timestamp() + np.append(self._firsts, count) * seconds
-        ) / _DAY_SECONDS
+        seconds = digest.start.timestamp() + self._data.edges * digest.scenario.cycle_seconds
+        self._edges = seconds / _DAY_SECONDS
         self._middles = (self._edges[:-1] + self._edges[1:]) / 2
+        self._layers = [name for name in _LAYERS if self._data.has(name)]
+        self.has_appliances = len(self._layers) > 1
 
     def load(self, axes: Axes) -> None:
-        is_feeder = self._result.rules.rule is Rule.FEEDER
-        self._steps(axes, self._highest("uncontrolled_kw"), "Without the market", style.GREY, linewidth=1.2)
-        load = self._highest("load_kw")
-        self._steps(axes, load, "With the market", style.BLUE)
-        axes.stairs(load, self._edges, fill=True, color=style.BLUE, alpha=0.08)
-        limit = "Limit" if is_feeder else "All supply on offer"
-        self._steps(axes, self._lowest("capacity_kw"), limit, style.RED, linestyle="--", linewidth=1.2)
-        axes.set_ylim(0, axes.get_ylim()[1])
+        data = self._data
+        exports = min(data.minimum("load_kw"), data.minimum("uncontrolled_kw")) < 0
+        for column, label, colour, width in (
+            ("uncontrolled_kw", "Without the market", style.GREY, 1.2),
+            ("load_kw", "With the market", style.BLUE, 1.6),
+        ):
+            self._steps(axes, data.highest(column), label, colour, linewidth=width)
+            if exports and data.cycles_per_step > 1:
+                self._steps(axes, data.lowest(column), None, colour, linewidth=width)
+        axes.stairs(data.highest("load_kw"), self._edges, fill=True, color=style.BLUE, alpha=0.08)
+        self._limits(axes)
+        self._finish(axes, "kW")
+
+    def appliances(self, axes: Axes) -> None:
+        data = self._data
+        above, below = np.zeros(self._middles.size), np.zeros(self._middles.size)
+        for name in self._layers:
+            (label, colour), values = _LAYERS[name], data.mean(name)
+            drawn, fed = above + values.clip(min=0), below + values.clip(max=0)
+            self._band(axes, above, drawn, label, colour)
+            self._band(axes, fed, below, None, colour)
+            above, below = drawn, fed
+        if data.has("curtailed_kw") and data.maximum("curtailed_kw") > 0:
+            self._band(axes, below - data.mean("curtailed_kw"), below, "Curtailed sun", "#faf0c3")
+        self._steps(axes, data.mean("load_kw"), "With the market", style.INK, linewidth=1.3)
+        self._steps(axes, data.mean("uncontrolled_kw"), "Without it", style.MUTED, linewidth=0.8, alpha=0.8)
+        self._limits(axes)
+        if not below.any() and not data.has("export_capacity_kw"):
+            axes.set_ylim(bottom=0)
         self._finish(axes, "kW")
 
     def price(self, axes: Axes) -> None:
-        self._steps(axes, self._highest("base_price"), "Base price", style.GREY, linewidth=1.2)
-        self._steps(axes, self._highest("price"), "Market price", style.GREEN)
-        self._mark(axes, (row.price is None for row in self._result.rows), "No price", style.RED)
+        data = self._data
+        self._steps(axes, data.highest("base_price"), "Base price", style.GREY, linewidth=1.2)
+        self._steps(axes, data.highest("price"), "Market price", style.GREEN)
+        if data.has("export_capacity_kw") and data.cycles_per_step > 1:
+            self._steps(axes, data.lowest("price"), "Lowest market price", style.PURPLE)
+        self._mark(axes, data.empty_cycles("price"), "No price", style.RED)
         self._finish(axes, "Price per kWh")
 
     def temperatures(self, axes: Axes) -> None:
-        self._line(axes, self._mean("outdoor_c"), "Outdoors", style.ORANGE)
-        self._line(axes, self._mean("indoor_mean_c"), "Indoors, mean", style.BLUE)
-        without = self._mean("uncontrolled_indoor_mean_c")
+        data = self._data
+        self._line(axes, data.mean("outdoor_c"), "Outdoors", style.ORANGE)
+        self._line(axes, data.mean("indoor_mean_c"), "Indoors, mean", style.BLUE)
+        without = data.mean("uncontrolled_indoor_mean_c")
         self._line(axes, without, "Without the market", style.GREY, linewidth=1.2, zorder=0.9)
-        axes.stairs(
-            self._highest("indoor_max_c"),
-            self._edges,
-            baseline=self._lowest("indoor_min_c"),
-            fill=True,
-            color=style.BLUE,
-            alpha=0.12,
-            linewidth=0,
-            label="All houses",
-        ).sticky_edges.y.clear()
+        self._band(
+            axes, data.lowest("indoor_min_c"), data.highest("indoor_max_c"), "All houses", style.BLUE, 0.12
+        )
         self._finish(axes, "°C")
 
+    def hot_water(self, axes: Axes) -> None:
+        data = self._data
+        self._line(axes, data.mean("hot_water_mean_c"), "Mean tank", style.ORANGE)
+        without = data.lowest("uncontrolled_hot_water_min_c")
+        self._line(axes, without, "Coldest without the market", style.GREY, linewidth=1.2)
+        self._line(axes, data.lowest("hot_water_min_c"), "Coldest tank", style.BLUE)
+        self._finish(axes, "°C")
+
+    def charge(self, axes: Axes) -> None:
+        data = self._data
+        if data.has("battery_charge_mean"):
+            self._line(axes, 100 * data.mean("battery_charge_mean"), "Batteries, mean", style.GREEN)
+            lowest, highest = data.lowest("battery_charge_min"), data.highest("battery_charge_max")
+            self._band(axes, 100 * lowest, 100 * highest, "All batteries", style.GREEN, 0.12)
+        if data.has("departure_charge_min"):
+            emptiest = 100 * data.lowest("departure_charge_min")
+            axes.plot(self._middles, emptiest, "o", ms=4, color=style.PURPLE, label="Emptiest car leaving")
+        axes.set_ylim(0, 105)
+        self._finish(axes, "Charge, %")
+
+    def voltage(self, axes: Axes) -> None:
+        self._beside_twin(axes, self._data.lowest, "min_voltage_pu", "Lowest voltage, pu")
+
+    def losses(self, axes: Axes) -> None:
+        self._beside_twin(axes, self._data.mean, "losses_kw", "Losses, kW")
+
     def attack(self, axes: Axes) -> None:
-        self._steps(axes, self._highest("plain_price"), "Price if undisturbed", style.GREY, linewidth=3.5)
-        self._steps(axes, self._highest("price"), "Price", style.GREEN)
-        self._mark(axes, (row.injected > 0 for row in self._result.rows), "Injected", style.RED)
-        self._mark(axes, (row.detected > 0 for row in self._result.rows), "Detected", style.BLUE, 0.075)
+        data = self._data
+        self._steps(axes, data.highest("plain_price"), "Price if undisturbed", style.GREY, linewidth=3.5)
+        self._steps(axes, data.highest("price"), "Price", style.GREEN)
+        self._mark(axes, data.highest("injected"), "Injected", style.RED)
+        self._mark(axes, data.highest("detected"), "Detected", style.BLUE, 0.075)
         self._finish(axes, "Price per kWh")
 
     def curves(self, axes: Axes) -> None:
-        assert self._result.peak
-        row, outcome = self._result.peak
-        sides = [Side.DEMAND] if outcome.terms else list(Side)
-        draw_curves(
-            axes, self._result.rules.grid, outcome.decimals, {side: outcome.curves[side] for side in sides}
-        )
-        if outcome.terms:
-            capacity = float(from_units(outcome.terms.capacity, outcome.decimals))
-            axes.axvline(capacity, color=style.RED, linestyle="--", linewidth=1.2, label="Limit")
+        assert self._digest.peak
+        (row, sums), rules = self._digest.peak, self._digest.rules
+        sides = [Side.DEMAND] if self._is_feeder else list(Side)
+        draw_curves(axes, rules.grid, rules.decimals, {side: sums[side] for side in sides})
+        if self._is_feeder:
+            axes.axvline(float(row.capacity_kw - (row.correction_kw or 0)), label="Limit", **_LIMIT)
+        if row.export_capacity_kw is not None:
+            axes.axvline(-float(row.export_capacity_kw), **_LIMIT)
         if row.price is not None:
             mark_clearing(axes, row.quantity_kw, row.price, "Where it clears")
-        axes.set_xlim(0, axes.get_xlim()[1] * 1.03)
+        if axes.dataLim.xmin >= 0:
+            axes.set_xlim(0, axes.get_xlim()[1] * 1.03)
         axes.set(xlabel="kW", ylabel="Price per kWh")
 
-    def _column(self, name: str) -> Values:
-        cells: list[Decimal | float | None] = [getattr(row, name) for row in self._result.rows]
-        return np.array([np.nan if cell is None else float(cell) for cell in cells])
+    def _beside_twin(self, axes: Axes, getter: Callable[[str], Floats], column: str, unit: str) -> None:
+        self._steps(axes, getter(f"uncontrolled_{column}"), "Without the market", style.GREY, linewidth=1.2)
+        self._steps(axes, getter(column), "With the market", style.BLUE)
+        self._finish(axes, unit)
 
-    def _highest(self, name: str) -> Values:
-        return np.fmax.reduceat(self._column(name), self._firsts)
+    def _limits(self, axes: Axes) -> None:
+        times, has_both = self._edges.repeat(2)[1:-1], self._data.has("export_capacity_kw")
+        label = "Limits" if has_both else "Limit" if self._is_feeder else "All supply on offer"
+        axes.plot(times, self._data.lowest("capacity_kw").repeat(2), label=label, **_LIMIT)
+        if has_both:
+            axes.plot(times, -self._data.lowest("export_capacity_kw").repeat(2), **_LIMIT)
 
-    def _lowest(self, name: str) -> Values:
-        return np.fmin.reduceat(self._column(name), self._firsts)
+    def _band(
+        self, axes: Axes, low: Floats, high: Floats, label: str | None, colour: str, alpha: float = 1
+    ) -> None:
+        if label or (high > low).any():
+            look: dict[str, Any] = {"color": colour, "alpha": alpha, "linewidth": 0, "label": label}
+            axes.stairs(high, self._edges, baseline=low, fill=True, **look).sticky_edges.y.clear()
 
-    def _mean(self, name: str) -> Values:
-        sizes = np.diff(self._firsts, append=len(self._result.rows))
-        return np.add.reduceat(self._column(name), self._firsts) / sizes
-
-    def _steps(self, axes: Axes, values: Values, label: str, colour: str, **look: Any) -> None:
+    def _steps(self, axes: Axes, values: Floats, label: str | None, colour: str, **look: Any) -> None:
         axes.plot(self._edges.repeat(2)[1:-1], values.repeat(2), label=label, color=colour, **look)
 
-    def _line(self, axes: Axes, values: Values, label: str, colour: str, **look: Any) -> None:
+    def _line(self, axes: Axes, values: Floats, label: str, colour: str, **look: Any) -> None:
         times = np.concatenate((self._edges[:1], self._middles, self._edges[-1:]))
         axes.plot(times, np.pad(values, 1, "edge"), label=label, color=colour, **look)
 
-    def _mark(self, axes: Axes, flags: Iterable[bool], label: str, colour: str, height: float = 0.03) -> None:
-        """A tick along the foot of the chart for each step with a flagged cycle."""
-        flagged = np.logical_or.reduceat(np.fromiter(flags, bool), self._firsts)
+    def _mark(self, axes: Axes, counts: Floats, label: str, colour: str, height: float = 0.03) -> None:
+        """A tick along the foot of the chart for each step whose count is not zero."""
+        flagged = counts > 0
         if flagged.any():
             middles = self._middles[flagged]
             place = axes.get_xaxis_transform()
@@ -128,8 +180,7 @@ class Charts:
             axes.set_ymargin(0.14)
 
     def _finish(self, axes: Axes, unit: str) -> None:
-        start = self._result.rows[0].start
-        zone: tzinfo | None = start.tzinfo
+        zone = self._digest.start.tzinfo
         most = 6 if axes.figure.bbox.width / axes.figure.dpi < 6 else 12
         locator = AutoDateLocator(zone, minticks=2, maxticks=most)  # type: ignore[no-untyped-call]
         formats = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%H:%M:%S"]
@@ -143,19 +194,7 @@ class Charts:
                 show_offset=False,
             )
         )
-        if len(self._result.rows) == 1:
+        if self._data.cycles == 1:
             axes.set_xticks(self._edges)
         axes.yaxis.set_major_formatter(style.thousands())
         axes.set(xlim=(self._edges[0], self._edges[-1]), ylabel=unit)
-
-
-def pictures(draw: Callable[[Axes], None]) -> dict[str, str]:
-    """Drawn twice, because a wide chart's text cannot be read on a phone."""
-    drawn = {}
-    for name, width, height, columns in (("wide", 11, 3.3, 4), ("narrow", 4.2, 3.2, 2)):
-        with style.figure(width, height) as figure:
-            axes = figure.add_subplot()
-            draw(axes)
-            style.legend_above(axes, columns)
-            drawn[name] = style.data_uri(figure)
-    return drawn

@@ -3,7 +3,7 @@
 import base64
 import io
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -75,3 +75,15 @@ def data_uri(drawing: Figure) -> str:
     stream = io.BytesIO()
     drawing.savefig(stream, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
     return f"data:image/svg+xml;base64,{base64.b64encode(stream.getvalue()).decode()}"
+
+
+def pictures(draw: Callable[[Axes], None]) -> dict[str, str]:
+    """Drawn twice, because a wide chart's text cannot be read on a phone."""
+    drawn = {}
+    for name, width, height, columns in (("wide", 11, 3.3, 6), ("narrow", 4.2, 3.2, 2)):
+        with figure(width, height) as drawing:
+            axes = drawing.add_subplot()
+            draw(axes)
+            legend_above(axes, columns)
+            drawn[name] = data_uri(drawing)
+    return drawn

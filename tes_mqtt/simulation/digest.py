@@ -1,0 +1,100 @@
+"""All that the summary and the report say of a run, gathered as it goes, in memory of a fixed size."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import datetime
+from decimal import Decimal
+
+from tes_mqtt.market.curves import Side
+from tes_mqtt.protocol.documents.rules import Rules
+from tes_mqtt.simulation.rows import CycleRow, HomeRow
+from tes_mqtt.simulation.scenario import Scenario
+from tes_mqtt.simulation.steps import Steps
+
+Sums = Mapping[Side, Sequence[int | None]]
+
+
+@dataclass
+class Breaches:
+    """Counts of cycles."""
+
+    over: int = 0
+    export_over: int = 0
+
+    def add(self, load_kw: float, row: CycleRow) -> None:
+        self.over += round(load_kw, 3) > float(row.capacity_kw)
+        if row.export_capacity_kw is not None:
+            self.export_over += round(-load_kw, 3) > float(row.export_capacity_kw)
+
+
+@dataclass
+class Harm:
+    """What attacks did to the prices."""
+
+    moved: int = 0  # Cycles with another price than the honest bids give.
+    largest_move: Decimal = Decimal(0)
+    lost: int = 0  # Cycles that should have had a price.
+    unpriced: int = 0  # Prices that a device went without.
+    detected_as: Counter[str] = field(default_factory=Counter)
+
+    def add(self, row: CycleRow, devices: int) -> None:
+        if row.price is None:
+            self.lost += row.plain_price is not None
+            return
+        self.unpriced += devices - row.priced_devices
+        if row.price != row.plain_price:
+            self.moved += 1
+            self.largest_move = max(self.largest_move, abs(row.price - (row.plain_price or 0)))
+
+
+@dataclass(kw_only=True)
+class Digest:
+    scenario: Scenario
+    rules: Rules
+    notes: list[str]  # What was understood of the inputs. They quote the user's files.
+    warnings: list[str]
+    start: datetime  # Local.
+    houses: int
+    customers: int
+    suppliers: int
+    steps: Steps
+    statuses: Counter[tuple[str, str | None]] = field(default_factory=Counter)  # With the reason.
+    prices: set[Decimal] = field(default_factory=set)
+    market: Breaches = field(default_factory=Breaches)
+    twins: Breaches = field(default_factory=Breaches)
+    harm: Harm = field(default_factory=Harm)
+    plaintext_error: Decimal = Decimal(0)
+    decrypted_cycles: int = 0
+    warming_c: float = 0  # The most that the market raised the houses' mean temperature.
+    cooling_c: float = 0
+    # The cycle whose summed curves are worth showing: the highest price, then the largest quantity.
+    peak: tuple[CycleRow, Sums] | None = None
+    rent: float = 0  # What the feeder's operator took in above the base price.
+    homes: list[HomeRow] = field(default_factory=list)  # Filled when the run ends.
+    seconds: float = 0
+
+    def add(self, row: CycleRow, sums: Sums) -> None:
+        self.statuses[row.status, row.reason] += 1
+        if row.price is not None:
+            self.prices.add(row.price)
+        self.market.add(row.load_kw, row)
+        self.twins.add(row.uncontrolled_kw, row)
+        self.harm.add(row, self.houses + self.customers + self.suppliers)
+        self.plaintext_error = max(self.plaintext_error, row.plaintext_error)
+        self.decrypted_cycles += row.encrypted and bool(sums)
+        self.warming_c = max(self.warming_c, row.indoor_mean_c - row.uncontrolled_indoor_mean_c)
+        self.cooling_c = max(self.cooling_c, row.uncontrolled_indoor_mean_c - row.indoor_mean_c)
+        if sums and (self.peak is None or _rank(row) > _rank(self.peak[0])):
+            self.peak = (row, sums)
+        self.steps.add(row)
+
+    def count(self, column: str) -> int:
+        return round(self.steps.total(column))
+
+    def energy_kwh(self, column: str) -> float:
+        return self.steps.total(column) * self.scenario.cycle_seconds / 3600
+
+
+def _rank(row: CycleRow) -> tuple[bool, Decimal, Decimal]:
+    return row.price is not None, row.price or Decimal(0), row.quantity_kw

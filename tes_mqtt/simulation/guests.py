@@ -1,0 +1,75 @@
+"""The bidders that join a simulation beside its homes: the user's own customers, and suppliers."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from functools import reduce
+from operator import or_
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, NamedTuple, cast, get_args
+
+from pydantic import Field, create_model
+
+from tes_mqtt.bidders.catalog import BidderSettings, make_bidder
+from tes_mqtt.errors import UserError
+from tes_mqtt.inputs.series import Weather
+from tes_mqtt.inputs.tomlfile import Settings
+from tes_mqtt.market.bidding import Bidder
+from tes_mqtt.market.bounded_bidder import BoundedBidder
+from tes_mqtt.market.curves import Side
+
+MAX_CUSTOMERS = 100_000
+
+
+class Copies(Settings):
+    """What a `[[customers]]` table holds besides the keys of a bidder."""
+
+    count: Annotated[int, Field(ge=0, le=MAX_CUSTOMERS)] = 1
+    name: Annotated[str, Field(min_length=1, max_length=100)] = "customer"
+
+
+if TYPE_CHECKING:
+    CustomerSettings = Copies
+else:  # Every kind of bidder, with those keys added, so that a mistake is named as in a device's profile.
+    _KINDS = get_args(get_args(BidderSettings)[0])
+    CustomerSettings = Annotated[
+        reduce(or_, (create_model(kind.__name__, __base__=(kind, Copies)) for kind in _KINDS)),
+        Field(discriminator="kind"),
+    ]
+
+
+class Guest(NamedTuple):
+    side: Side
+    group: str  # The report compares the groups' bills.
+    bidder: Bidder
+
+
+def guests_from_tables(
+    customers: Iterable[Copies], suppliers: Iterable[BidderSettings], folder: Path, weather: Weather
+) -> list[Guest]:
+    """`folder` is where a custom bidder is looked for first."""
+    return [
+        *(
+            Guest(Side.DEMAND, table.name, make_bidder(cast(BidderSettings, table), folder, weather))
+            for table in customers
+            for _ in range(table.count)
+        ),
+        *(Guest(Side.SUPPLY, "supplier", make_bidder(table, folder, weather)) for table in suppliers),
+    ]
+
+
+def by_name(unnamed: Iterable[Guest], named: Mapping[str, Guest], taken: Iterable[str]) -> dict[str, Guest]:
+    """The unnamed are numbered within their groups. Customers come before suppliers."""
+    numbers: Counter[str] = Counter()
+    pairs = []
+    for guest in unnamed:
+        numbers[guest.group] += 1
+        pairs.append((f"{guest.group}-{numbers[guest.group]}", guest))
+    pairs += named.items()
+    for name, count in Counter([*taken, *(name for name, _ in pairs)]).items():
+        if count > 1:
+            raise UserError(f"two participants are named {name}; give the customers another name")
+    for name, guest in pairs:
+        if isinstance(guest.bidder, BoundedBidder) and guest.bidder.side not in (None, guest.side):
+            role = "a customer" if guest.side is Side.DEMAND else "a supplier"
+            raise UserError(f"{name} cannot be {role}: its kind bids on the {guest.bidder.side} side")
+    return dict(sorted(pairs, key=lambda pair: pair[1].side is Side.SUPPLY))

@@ -1,0 +1,285 @@
+"""One simulation: a plant's homes and the guests beside them bid, cycle after cycle."""
+
+import secrets
+import time
+from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import asdict
+from datetime import datetime
+from decimal import ROUND_CEILING, Decimal
+from functools import cached_property
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from tes_mqtt.logs import log
+from tes_mqtt.market.bidding import Outdoor
+from tes_mqtt.market.curves import Side
+from tes_mqtt.market.numbers import EXACT, from_units, plain, to_units
+from tes_mqtt.market_choices import choose_min_bidders, make_grid, make_rules
+from tes_mqtt.protocol.documents.new_market import NewMarket, make_market
+from tes_mqtt.protocol.documents.rules import Rule, Rules
+from tes_mqtt.protocol.records import Terms
+from tes_mqtt.simulation.attacks import Attacker, strike_cycles
+from tes_mqtt.simulation.bills import Meters, home_rows
+from tes_mqtt.simulation.digest import Digest
+from tes_mqtt.simulation.guests import Guest, by_name, guests_from_tables
+from tes_mqtt.simulation.markets import Bids, Cleared, clear_encrypted, clear_in_plain
+from tes_mqtt.simulation.plant import Floats
+from tes_mqtt.simulation.plants import open_plant
+from tes_mqtt.simulation.readings import physical_columns
+from tes_mqtt.simulation.rows import CycleRow
+from tes_mqtt.simulation.scenario import KW_PER_HOUSE, Scenario
+from tes_mqtt.simulation.steps import Steps
+from tes_mqtt.testbed.local_bidders import LocalBidders
+from tes_mqtt.testbed.market import Observer, Testbed, ignore
+from tes_mqtt.transport.endpoint import Endpoint
+
+_MAX_SUPPLIER_KW = 10_000_000
+
+
+class Simulation:
+    """Use it in a `with` block, and `run` it once."""
+
+    bids: Bids  # Of the cycle that ran last.
+    cleared: Cleared
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        folder: Path = Path(),
+        *,
+        guests: Iterable[Guest] = (),
+        named_guests: Mapping[str, Guest] | None = None,
+        strict: bool = False,
+        track: Callable[[Iterable[str], int], Iterable[str]] = lambda names, _count: names,
+    ) -> None:
+        """The guests join those of the scenario. If `strict`, an error in one of them ends the run.
+
+        `folder` is where a custom bidder is looked for first. `track` wraps the making of the devices' keys.
+        """
+        self.scenario, self._strict, self._track = scenario, strict, track
+        self._grid = make_grid(scenario.grid.price_min, scenario.grid.price_max, scenario.grid.price_step)
+        guests, named_guests = list(guests), named_guests or {}
+        sellers = scenario.suppliers or any(
+            each.side is Side.SUPPLY for each in (*guests, *named_guests.values())
+        )
+        rule = scenario.clearing_rule(has_suppliers=bool(sellers))
+        self.schedule, self._plant = open_plant(scenario, self._grid, rule)
+        with ExitStack() as stack:
+            stack.callback(self._plant.close)
+            listed = guests_from_tables(scenario.customers, scenario.suppliers, folder, self.schedule.weather)
+            self._guests = by_name([*listed, *guests], named_guests, self._plant.names)
+            self._sides = {name: guest.side for name, guest in self._guests.items()}
+            self._customers = [name for name, side in self._sides.items() if side is Side.DEMAND]
+            houses, customers = len(self._plant.names), len(self._customers)
+            suppliers = len(self._guests) - customers
+            self._min_bidders = choose_min_bidders(scenario.min_bidders, houses + customers, suppliers)
+            self.rules = self._make_rules(rule, houses + customers, suppliers)
+            stack.pop_all()
+        # The users' names may be any text, and a device's id may not.
+        self._devices = {
+            f"{kind}-{number}": side
+            for kind, count, side in (
+                ("house", houses, Side.DEMAND),
+                ("customer", customers, Side.DEMAND),
+                ("supplier", suppliers, Side.SUPPLY),
+            )
+            for number in range(1, count + 1)
+        }
+        self._meters, self._twin_meters = (
+            Meters(houses, customers, scenario.cycle_seconds / 3600) for _ in range(2)
+        )
+        self.digest = Digest(
+            scenario=scenario,
+            rules=self.rules,
+            notes=[*self.schedule.notes, *self._plant.notes],
+            warnings=[*self.schedule.off_grid(self._grid), *scenario.warnings()],
+            start=self.schedule.starts[0].astimezone(self.schedule.zone),
+            houses=houses,
+            customers=customers,
+            suppliers=suppliers,
+            steps=Steps(scenario.cycle_seconds),
+        )
+        for note in self.digest.notes:
+            log.info(note)
+        for warning in self.digest.warnings:
+            log.warning(warning)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._plant.close()
+
+    @cached_property
+    def new_market(self) -> NewMarket:
+        scenario, name = self.scenario, f"sim-{secrets.token_hex(6)}"
+        return make_market(
+            name,
+            self.rules,
+            self._devices,
+            scenario.signature,
+            scenario.key_bits,
+            track=lambda names: self._track(names, len(self._devices)),
+            min_bidders=self._min_bidders,
+        )
+
+    def run(
+        self, endpoint: Endpoint | None = None, observe: Observer = ignore, first_encrypted: int = 0
+    ) -> Generator[CycleRow, None, None]:
+        """Yields after each cycle, and fills `digest` as it goes. Without an `endpoint` it runs in memory.
+
+        `encrypt_every` counts from the cycle `first_encrypted`, where the run's first is 0.
+        """
+        scenario, schedule, began = self.scenario, self.schedule, time.monotonic()
+        count, devices = len(schedule.starts), list(self._devices)
+        every = scenario.cycles_per_encryption
+        encrypted = range(first_encrypted % every, count, every) if every else range(0)
+        with ExitStack() as stack:
+            stack.callback(self._write_bills)
+            bidders = {name: guest.bidder for name, guest in self._guests.items()}
+            guests = stack.enter_context(LocalBidders(bidders, self._sides, self.rules, strict=self._strict))
+            attacker = self._attacker()
+            if encrypted:
+                testbed = Testbed(
+                    self.new_market,
+                    schedule.first_cycle,
+                    endpoint=endpoint,
+                    expected_cycles=len(encrypted),
+                    tap=attacker,
+                    observe=observe,
+                )
+                stack.enter_context(testbed)
+            for number, start in enumerate(schedule.starts):
+                base_price = schedule.base_price(start)
+                terms = self._terms(base_price)
+                self.bids = Bids(
+                    cycle=schedule.first_cycle + number,
+                    rules=self.rules,
+                    homes=self._plant.bids(start),
+                    guests=guests.curves(schedule.first_cycle + number, self._outdoor(start)),
+                    sides=self._sides,
+                    terms=terms and self._plant.corrected(terms),
+                )
+                if attacker:
+                    attacker.begin_cycle(number)
+                if number in encrypted:
+                    self.cleared = clear_encrypted(self.bids, testbed, devices, attacker)
+                else:
+                    self.cleared = clear_in_plain(self.bids, self._min_bidders)
+                guests.announce(self.cleared.awards)
+                row = self._deliver(start, base_price, terms, is_encrypted=number in encrypted)
+                self.digest.add(row, self.cleared.sums)
+                self.digest.harm.detected_as.update(self.cleared.score.detected)
+                self.digest.seconds = time.monotonic() - began
+                yield row
+
+    def _deliver(
+        self, start: datetime, base_price: Decimal, terms: Terms | None, *, is_encrypted: bool
+    ) -> CycleRow:
+        """Everyone acts on the price that they heard, and is billed."""
+        bids, cleared, decimals = self.bids, self.cleared, self.rules.decimals
+        customers_kw, at_base_kw = self._customers_kw(base_price)
+        awarded = sum(cleared.awards[name].quantity for name in self._customers if name in cleared.awards)
+        self._plant.note_cleared(
+            None if cleared.price is None else cleared.quantity - to_units(awarded, decimals)
+        )
+        cycle = self._plant.advance(start, cleared.heard)
+        row = CycleRow(
+            start=start.astimezone(self.schedule.zone),
+            status=cleared.status,
+            base_price=base_price,
+            price=cleared.price,
+            capacity_kw=from_units(terms.capacity if terms else bids.sums[Side.SUPPLY].units[-1], decimals),
+            bids=cleared.encrypted_bids,
+            plaintext_error=from_units(cleared.plaintext_error, decimals),
+            cycle=bids.cycle,
+            reason=cleared.reason,
+            quantity_kw=from_units(cleared.quantity, decimals),
+            rounds=cleared.rounds,
+            plain_price=cleared.plain_price,
+            priced_devices=sum(price is not None for price in cleared.heard) + len(cleared.awards),
+            injected=cleared.score.injected,
+            detected=cleared.score.detected.total(),
+            false_alarms=cleared.score.false_alarms,
+            encrypted=is_encrypted,
+            export_capacity_kw=from_units(terms.export_capacity, decimals)
+            if terms and terms.export_capacity is not None
+            else None,
+            correction_kw=from_units(terms.capacity - bids.terms.capacity, decimals)
+            if terms and bids.terms and cycle.market.feeder
+            else None,
+            **physical_columns(cycle, customers_kw, at_base_kw),
+        )
+        price = float(base_price if cleared.price is None else cleared.price)
+        self._meters.add(np.append(cycle.market.load_kw, customers_kw), cycle.market.discomfort_c, price)
+        self._twin_meters.add(
+            np.append(cycle.twins.load_kw, at_base_kw), cycle.twins.discomfort_c, float(base_price)
+        )
+        if terms:
+            self.digest.rent += (
+                (price - float(base_price)) * row.billed_kw * self.scenario.cycle_seconds / 3600
+            )
+        return row
+
+    def _customers_kw(self, base_price: Decimal) -> tuple[Floats, Floats]:
+        """What each draws, and what its bid would take at the base price. Without a price it draws that."""
+        grid, curves, awards = self._grid, self.bids.guests, self.cleared.awards
+        index, unit = grid.clip(grid.index_at_or_above(base_price)), 10**self.rules.decimals
+        at_base = {
+            name: curves[name].units[index] / unit if name in curves else 0 for name in self._customers
+        }
+        drawn = [awards[name].quantity if name in awards else at_base[name] for name in self._customers]
+        return np.array(drawn, dtype=float), np.array(list(at_base.values()), dtype=float)
+
+    def _write_bills(self) -> None:
+        homes: Sequence[str] = self._plant.names
+        groups = ["house"] * len(homes) + [self._guests[name].group for name in self._customers]
+        self.digest.homes = home_rows(
+            [*homes, *self._customers], groups, self._meters, self._twin_meters, self.digest.rent
+        )
+
+    def _attacker(self) -> Attacker | None:
+        scenario = self.scenario
+        if scenario.attack is None:
+            return None
+        strikes = strike_cycles(scenario.attack, scenario.attack_every, len(self.schedule.starts))
+        return Attacker(scenario.attack, scenario.attack_link, self.new_market, scenario.seed, strikes)
+
+    def _outdoor(self, start: datetime) -> Outdoor | None:
+        return Outdoor(**asdict(self.schedule.weather.at(start))) if self._guests else None
+
+    def _make_rules(self, rule: Rule, buyers: int, suppliers: int) -> Rules:
+        scenario, decimals = self.scenario, self.scenario.grid.decimals
+        demand, export = self._plant.bounds(self.schedule.starts)
+        if self._customers:
+            demand = max(demand, to_units(scenario.max_demand_kw, decimals))
+            export = max(export, to_units(scenario.max_export_kw, decimals))
+        return make_rules(
+            scenario,
+            self._grid,
+            rule,
+            decimals=decimals,
+            max_devices=buyers + suppliers,
+            max_units={
+                Side.DEMAND: demand,
+                Side.SUPPLY: to_units(_MAX_SUPPLIER_KW, decimals) if suppliers else 0,
+            },
+            max_export=export,
+            min_bidders=self._min_bidders,
+            cycle_ms=scenario.cycle_seconds * 1000,
+        )
+
+    def _terms(self, base_price: Decimal) -> Terms | None:
+        scenario, decimals = self.scenario, self.rules.decimals
+        if self.rules.rule is Rule.AUCTION:
+            return None
+        capacity, export = scenario.capacity_kw, scenario.export_capacity_kw
+        return Terms(
+            base_price=plain(base_price.quantize(Decimal("1e-12"), ROUND_CEILING, EXACT).normalize(EXACT)),
+            capacity=to_units(KW_PER_HOUSE * len(self._devices) if capacity is None else capacity, decimals),
+            export_capacity=None if export is None else to_units(export, decimals),
+            reserve=to_units(scenario.reserve_kw, decimals, round_up=True),
+        )

@@ -1,0 +1,129 @@
+"""A simulation from its scenario to its files, for `tes-mqtt simulate` and for `tes_mqtt.simulate`."""
+
+import os
+import time
+from collections.abc import Generator, Iterable, Mapping
+from contextlib import ExitStack, closing
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+from tes_mqtt.errors import UserError
+from tes_mqtt.inputs.tomlfile import validate
+from tes_mqtt.market.bidding import Bidder
+from tes_mqtt.market.curves import Side
+from tes_mqtt.simulation.digest import Digest
+from tes_mqtt.simulation.guests import Guest
+from tes_mqtt.simulation.rows import CycleRow, HomeRow, csv_writer
+from tes_mqtt.simulation.run import Simulation
+from tes_mqtt.simulation.scenario import Scenario
+from tes_mqtt.storage.output_folder import make_output_folder
+from tes_mqtt.testbed.chosen_broker import broker_for
+from tes_mqtt.testbed.market import Observer, ignore
+
+Bidders = Mapping[str, Bidder] | Iterable[Bidder | Mapping[str, Any]]
+
+
+class Study(list[CycleRow]):
+    """A list of the lines of cycles.csv, with those of homes.csv beside it."""
+
+    def __init__(self, cycles: Iterable[CycleRow], homes: list[HomeRow], congestion_rent: float) -> None:
+        super().__init__(cycles)
+        self.homes = homes
+        self.congestion_rent = congestion_rent
+
+    @property
+    def cycles(self) -> list[CycleRow]:
+        return self
+
+    def __repr__(self) -> str:
+        return f"<Study of {len(self):,} cycles and {len(self.homes):,} homes>"
+
+
+def simulate(
+    scenario: str | os.PathLike[str] | None = None,
+    *,
+    customers: Bidders = (),
+    suppliers: Bidders = (),
+    **settings: object,
+) -> Study:
+    """Run a simulation. `settings` are the keys of a scenario file, and override those of `scenario`.
+
+    `customers` and `suppliers` join the scenario's own. Each is a dict of `Bidder`s by name, or a list
+    of `Bidder`s and bidder tables. An exception in a bidder reaches the caller. Files are written only
+    if `out` is set.
+    """
+    base = Scenario.from_file(Path(scenario)) if scenario else Scenario()
+    keys = {key: getattr(base, key) for key in base.model_fields_set}
+    keys |= {key: value for key, value in settings.items() if value is not None}
+    guests: list[Guest] = []
+    named: dict[str, Guest] = {}
+    for key, side, given in (("customers", Side.DEMAND, customers), ("suppliers", Side.SUPPLY, suppliers)):
+        if isinstance(given, Mapping):
+            if both := named.keys() & given.keys():
+                raise UserError(f"{min(both)} is on both sides; give each bidder a name of its own")
+            named |= {str(name): _guest(key, side, bidder) for name, bidder in given.items()}
+            continue
+        for each in given if isinstance(given, Iterable) else [given]:
+            if isinstance(each, Mapping):
+                keys[key] = [*keys.get(key, ()), dict(each)]
+            else:
+                guests.append(_guest(key, side, each))
+    chosen = validate(keys, Scenario, "simulate")
+    folder = Path(scenario).parent if scenario else Path()
+    with Simulation(chosen, folder, guests=guests, named_guests=named, strict=True) as simulation:
+        cycles = list(conduct(simulation, chosen.out if "out" in keys else None))
+    return Study(cycles, simulation.digest.homes, simulation.digest.rent)
+
+
+def _guest(key: str, side: Side, bidder: object) -> Guest:
+    if not isinstance(bidder, Bidder):
+        given = f"the class {bidder.__name__}" if isinstance(bidder, type) else f"a {type(bidder).__name__}"
+        raise UserError(f"simulate: {key} must hold instances of a subclass of Bidder, not {given}")
+    return Guest(side, type(bidder).__name__, bidder)
+
+
+def conduct(simulation: Simulation, out: Path | None) -> Generator[CycleRow, None, None]:
+    """Runs it with the broker, dashboard and pace of its scenario. What has run is kept, whatever ends it."""
+    scenario = simulation.scenario
+    with ExitStack() as stack:
+        if out:
+            make_output_folder(out)
+        observe, endpoint, write = _serve_dashboard(stack, simulation), None, None
+        if scenario.cycles_per_encryption:
+            credentials = (scenario.broker_ca, scenario.broker_user, scenario.broker_password_file)
+            endpoint = stack.enter_context(broker_for(scenario.broker, *credentials))
+        files = stack.enter_context(ExitStack())  # Closed after the run, which works out the bills.
+        due = time.monotonic()
+        for row in stack.enter_context(closing(simulation.run(endpoint, observe))):
+            if out and not write:  # Only now, so that a run that cannot start leaves the last one's files.
+                write = files.enter_context(csv_writer(out / "cycles.csv", CycleRow))
+                files.callback(_write_totals, simulation.digest, out)
+            if write:
+                write(row)
+            yield row
+            if scenario.speed:
+                due = max(due + scenario.cycle_seconds / scenario.speed, time.monotonic())
+                time.sleep(max(due - time.monotonic(), 0))
+
+
+def _serve_dashboard(stack: ExitStack, simulation: Simulation) -> Observer:
+    scenario = simulation.scenario
+    if scenario.dashboard is None:
+        return ignore
+    from tes_mqtt.simulation.recorder import Recorder
+    from tes_mqtt.web.dashboard.server import serving
+
+    ledger = Path(stack.enter_context(TemporaryDirectory(prefix="tes-mqtt-"))) / "ledger.sqlite"
+    recorder = stack.enter_context(closing(Recorder(simulation.new_market.manifest, ledger, scenario.speed)))
+    stack.enter_context(serving(scenario.dashboard, [(recorder.monitor, ledger)]))
+    return recorder.observe
+
+
+def _write_totals(digest: Digest, out: Path) -> None:
+    from tes_mqtt.web.reports.simulation import write_report
+
+    with csv_writer(out / "homes.csv", HomeRow) as write:
+        for home in digest.homes:
+            write(home)
+    write_report(digest, out / "report.html")
