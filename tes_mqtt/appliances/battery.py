@@ -24,6 +24,7 @@ class Batteries:
     reserve: PerHouse = 0.2  # The share that is never discharged.
     efficiency: PerHouse = 0.94  # Each way.
     wear_price: float = 0.023  # Per kWh.
+    typical_price: float  # Stands for the usual price until some have been heard.
     price_spread: float
 
     def range_kw(self, charge: Charge, seconds: float) -> tuple[Floats, Floats]:

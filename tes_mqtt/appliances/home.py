@@ -86,7 +86,7 @@ class Homes:
     cars: Owned[tuple[Chargers, Commutes]] | None = None
     panels: Owned[Panels] | None = None
 
-    def first_state(self, house: State | None, typical_price: float) -> HomeState:
+    def first_state(self, house: State | None) -> HomeState:
         """Tanks are spread over their deadband, batteries are half full, and cars have not come home."""
         tanks = charge = cars = None
         if self.water_heaters:
@@ -94,7 +94,7 @@ class Homes:
             tanks = tanks_at(heaters.ramp.preferred_f - heaters.deadband_f * (1000 * use.first_hour % 1))
         if self.batteries:
             full_kwh, reserve = self.batteries.model.capacity_kwh, self.batteries.model.reserve
-            usual = np.full(full_kwh.size, typical_price)
+            usual = np.full(full_kwh.size, self.batteries.model.typical_price)
             charge = Charge(stored_kwh=full_kwh * (1 + reserve) / 2, usual_price=usual)
         if self.cars:
             nothing = np.zeros(self.cars.homes.size)

@@ -112,6 +112,7 @@ class BatterySettings(Priced):
             reserve=self.reserve_percent / 100,
             efficiency=self.efficiency_percent / 100,
             wear_price=self.wear_price,
+            typical_price=self.typical_price,
             price_spread=self.price_spread,
         )
 

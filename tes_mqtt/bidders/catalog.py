@@ -5,10 +5,13 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
+from tes_mqtt.appliances.home import Homes
 from tes_mqtt.bidders import custom
 from tes_mqtt.bidders.custom import CustomSettings
+from tes_mqtt.bidders.home import SIMULATED, Home
+from tes_mqtt.bidders.home_settings import HomeSettings
 from tes_mqtt.bidders.orders import FixedOrders, OrdersSettings
-from tes_mqtt.bidders.simulated_aircon import SimulatedAirConditioner
+from tes_mqtt.bidders.simulated_home import SimulatedHome
 from tes_mqtt.bidders.suppliers import QuadraticSettings, QuadraticSupplier, SolarSettings, SolarSupplier
 from tes_mqtt.drivers.aircon.relay import RelayAirConditioner, check_relay
 from tes_mqtt.drivers.aircon.settings import AirConditionerSettings
@@ -16,12 +19,18 @@ from tes_mqtt.drivers.aircon.thermostat import ThermostatAirConditioner, check_t
 from tes_mqtt.errors import UserError
 from tes_mqtt.inputs.builtin import builtin_weather
 from tes_mqtt.inputs.series import Weather
+from tes_mqtt.inputs.tomlfile import Settings
 from tes_mqtt.market.bidding import Bidder
-from tes_mqtt.market.bounded_bidder import Finding
+from tes_mqtt.market.bounded_bidder import BoundedBidder, Finding
 from tes_mqtt.market.curves import Side
 
 BidderSettings = Annotated[
-    AirConditionerSettings | QuadraticSettings | SolarSettings | OrdersSettings | CustomSettings,
+    AirConditionerSettings
+    | HomeSettings
+    | QuadraticSettings
+    | SolarSettings
+    | OrdersSettings
+    | CustomSettings,
     Field(discriminator="kind"),
 ]
 
@@ -30,11 +39,14 @@ def make_bidder(settings: BidderSettings, folder: Path, weather: Weather | None 
     """Nothing is connected or switched until the bidder's `start`."""
     match settings:
         case AirConditionerSettings():
-            if settings.thermostat:
-                return ThermostatAirConditioner(settings, settings.thermostat, folder)
-            if settings.relay:
-                return RelayAirConditioner(settings, settings.relay, folder)
-            return SimulatedAirConditioner(settings, weather or builtin_weather())
+            house = Homes(count=1, houses=settings.house())
+            return make_driver(settings, folder) or SimulatedHome(house, weather or builtin_weather())
+        case HomeSettings():
+            drivers = {name: make_driver(table, folder) for name, table in settings.appliances().items()}
+            parts = {name: driver for name, driver in drivers.items() if driver}
+            if rest := settings.simulated(without=parts):
+                parts[SIMULATED] = SimulatedHome(rest, weather or builtin_weather())
+            return Home(parts, settings.other_kw)
         case QuadraticSettings():
             return QuadraticSupplier(settings)
         case SolarSettings():
@@ -47,17 +59,39 @@ def make_bidder(settings: BidderSettings, folder: Path, weather: Weather | None 
 
 def check_bidder(settings: BidderSettings, folder: Path) -> list[Finding]:
     """Reads the sensor or thermostat once and switches nothing. Each failure says how to mend it."""
+    if isinstance(settings, HomeSettings):
+        return [
+            (passed, f"{name}: {text}")
+            for name, table in settings.appliances().items()
+            for passed, text in _check(table, folder) or [(True, "it is simulated")]
+        ]
+    return _check(settings, folder) or [(True, f"the {settings.kind} bidder uses no sensor")]
+
+
+def _check(settings: Settings, folder: Path) -> list[Finding]:
     try:
         if isinstance(settings, CustomSettings):
             custom.find_class(settings, folder)
             return [(True, f"the bidder {settings.import_path} imports, and takes its options")]
-        if isinstance(settings, AirConditionerSettings) and settings.thermostat:
-            return check_thermostat(settings, settings.thermostat, folder)
-        if isinstance(settings, AirConditionerSettings) and settings.relay:
-            return check_relay(settings.relay, folder)
+        return check_driver(settings, folder)
     except UserError as error:
         return [(False, str(error))]
-    return [(True, f"the {settings.kind} bidder uses no sensor")]
+
+
+def make_driver(settings: Settings, folder: Path) -> BoundedBidder | None:
+    if isinstance(settings, AirConditionerSettings) and settings.thermostat:
+        return ThermostatAirConditioner(settings, settings.thermostat, folder)
+    if isinstance(settings, AirConditionerSettings) and settings.relay:
+        return RelayAirConditioner(settings, settings.relay, folder)
+    return None
+
+
+def check_driver(settings: Settings, folder: Path) -> list[Finding]:
+    if isinstance(settings, AirConditionerSettings) and settings.thermostat:
+        return check_thermostat(settings, settings.thermostat, folder)
+    if isinstance(settings, AirConditionerSettings) and settings.relay:
+        return check_relay(settings.relay, folder)
+    return []
 
 
 def sample_profile(side: Side, number: int) -> dict[str, Any]:

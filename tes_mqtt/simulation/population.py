@@ -170,7 +170,7 @@ def draw_homes(
         cars=_cars(population, ownership.ev, driving),
         panels=_panels(population, ownership.solar, sun),
     )
-    return homes, homes.first_state(state, population.typical_price)
+    return homes, homes.first_state(state)
 
 
 def _heat_pumps(population: Population, share: float, uniform: _Draws, houses: Houses) -> Heating | None:
@@ -226,6 +226,7 @@ def _batteries(population: Population, share: float, uniform: _Draws) -> Owned[B
     batteries = Batteries(
         capacity_kwh=uniform(*population.battery_kwh)[homes],
         power_kw=uniform(*population.battery_kw)[homes],
+        typical_price=population.typical_price,
         price_spread=population.price_spread,
     )
     return Owned(homes, batteries) if homes.size else None

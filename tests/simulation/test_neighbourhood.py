@@ -6,7 +6,7 @@ import pytest
 from tes_mqtt.errors import UserError
 from tes_mqtt.inputs.builtin import BUILTIN_START, builtin_prices, builtin_weather
 from tes_mqtt.inputs.tomlfile import validate
-from tes_mqtt.market.clearing import Status, feeder, settle
+from tes_mqtt.market.clearing import FeederLimits, Status, feeder, settle
 from tes_mqtt.market.curves import Curve, Side
 from tes_mqtt.market.grid import PriceGrid
 from tes_mqtt.simulation.neighbourhood import Neighbourhood
@@ -26,7 +26,7 @@ def feeder_cycles(street, starts, capacity_kw):
         curves = street.bids(when)
         demand = Curve(Side.DEMAND, tuple(curves.sum(axis=0).tolist()))
         base = GRID.index_at_or_above(builtin_prices().at(when))
-        clearing = settle(feeder(GRID.points, base, capacity_kw * 100), demand, demand)
+        clearing = settle(feeder(GRID.points, FeederLimits(base, capacity_kw * 100, None)), demand, demand)
         yield curves, clearing, street.advance(when, [GRID.price(clearing.index)] * len(curves))
 
 
