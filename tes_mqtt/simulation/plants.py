@@ -9,6 +9,10 @@ from tes_mqtt.simulation.schedule import Schedule, make_schedule
 
 
 def open_plant(scenario: Scenario, grid: PriceGrid, rule: Rule) -> tuple[Schedule, Plant]:
+    if scenario.gridlabd:
+        from tes_mqtt.simulation.gridlabd.plant import open_model  # It needs an extra.
+
+        return open_model(scenario, grid)
     schedule = make_schedule(scenario)
     return schedule, Neighbourhood(
         scenario.houses,

@@ -21,7 +21,7 @@ MAX_HOUSES = 100_000
 MAX_CYCLES = 1_100_000  # Ten years of five minutes.
 KW_PER_HOUSE = Decimal("3.5")
 
-_PATHS = ("weather", "prices", "out", "broker_ca", "broker_password_file")
+_PATHS = ("gridlabd", "weather", "prices", "out", "broker_ca", "broker_password_file")
 
 
 def _moment(value: Any) -> datetime:
@@ -48,6 +48,7 @@ class Scenario(Versioned, Cryptography):
     """Each key is its flag's name, with _ for -."""
 
     houses: Annotated[int, Field(ge=1, le=MAX_HOUSES)] = 100
+    gridlabd: Path | None = None
     cycles: Annotated[int, Field(ge=1, le=MAX_CYCLES)] | None = None  # None: one local day.
     cycle_seconds: Annotated[int, Field(ge=1, le=3600)] = 300
     start: Annotated[datetime, BeforeValidator(_moment)] | None = None
@@ -99,6 +100,9 @@ class Scenario(Versioned, Cryptography):
     def _consistent(self) -> Self:
         if sum(table.count for table in self.customers) > MAX_CUSTOMERS:
             raise ValueError(f"the counts of [[customers]] add up to more than {MAX_CUSTOMERS:,}")
+        for key in ("houses", "ownership"):
+            if self.gridlabd and key in self.model_fields_set:
+                raise ValueError(f"with --gridlabd the model has the houses; leave out {key}")
         for key in ("attack", "dashboard"):
             if getattr(self, key) and self.cycles_per_encryption != 1:
                 raise ValueError(

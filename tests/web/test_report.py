@@ -48,7 +48,7 @@ def test_one_cycle_makes_a_page_that_needs_nothing_else(tmp_path):
     links = re.findall(
         r'(?:src|srcset|href)="([^"]{5})', (tmp_path / "report.html").read_text(encoding="utf-8")
     )
-    assert links == ["data:"] * 12
+    assert links == ["data:"] * 14
 
 
 @pytest.mark.slow
@@ -106,7 +106,7 @@ def test_the_report_fits_the_screen(page, tmp_path, width):
     page.goto((tmp_path / "report.html").as_uri())
     assert page.evaluate("document.documentElement.scrollWidth") == width
     drawn_widths = page.evaluate("[...document.images].map((image) => image.naturalWidth)")
-    assert drawn_widths == pytest.approx([403 if width < 640 else 1056] * 6, abs=1)
+    assert drawn_widths == pytest.approx([403 if width < 640 else 1056] * 7, abs=1)
 
 
 @pytest.mark.parametrize(("ask", "price"), [("3", Decimal(3)), ("9", None)])

@@ -24,6 +24,10 @@ def simulate(
         Path | None, typer.Option(metavar="FILE", help="A TOML file; flags override it.")
     ] = None,
     houses: Annotated[int | None, typer.Option(metavar="N", help="[default: 100]")] = None,
+    gridlabd: Annotated[
+        Path | None,
+        typer.Option(metavar="MODEL.glm", help="Take the houses and the feeder from a GridLAB-D model."),
+    ] = None,
     cycles: Annotated[
         int | None, typer.Option(metavar="N", help="Five minutes each. [default: one day]")
     ] = None,
@@ -101,6 +105,7 @@ def simulate(
     scheme: options.Scheme = None,
     method: options.Method = None,
     key_bits: options.KeyBits = None,
+    proofs: options.Proofs = None,
     broker: options.BrokerUrl = None,
     broker_ca: options.BrokerCa = None,
     broker_user: options.BrokerUser = None,
