@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from operator import add
 from typing import NamedTuple
 
@@ -12,19 +13,18 @@ from tes_mqtt.crypto.paillier import PublicKey
 from tes_mqtt.crypto.proofs import entropy
 from tes_mqtt.crypto.proofs.block_blinding import BlockBlinding, table_blinding, textbook_blinding
 from tes_mqtt.crypto.proofs.layout import BidLayout
-from tes_mqtt.crypto.proofs.powers import public_product, secret_product
+from tes_mqtt.crypto.proofs.powers import PowerTable, public_product, secret_product
 from tes_mqtt.crypto.proofs.prover import (
     Masks,
     SingleUse,
     Steps,
     Witness,
-    blinder,
     finish,
     make_masks,
     respond,
     roots_of,
 )
-from tes_mqtt.crypto.proofs.relation import BLINDING_BITS, Statement
+from tes_mqtt.crypto.proofs.relation import BLINDING_BITS, Relation, Statement
 from tes_mqtt.crypto.proofs.verifier import verify
 
 __all__ = [
@@ -179,7 +179,7 @@ class BidProver(SingleUse):
 
     def _preparation(self) -> Steps[_Prepared]:
         layout, base = self.layout, self._blinding_base
-        relation, modulus, points = layout.relation, layout.group.modulus, layout.points
+        relation = layout.relation
         masks = yield from make_masks(relation, tables=base is not None)
         blindings = []
         for _ in relation.blocks:
@@ -194,11 +194,17 @@ class BidProver(SingleUse):
         roots = []
         for slot, bits in zip(slots, slot_bits, strict=True):
             roots += roots_of([slot, (1 << bits) - 1 - slot])
-        partial = secret_product(relation.value_bases[points:], slots, slot_bits, modulus)
-        root_bases, root_bits = (
-            relation.root_bases[-len(roots) - 1 : -1],
-            relation.secret_bits[-len(roots) - 2 : -2],
-        )
-        partial_roots = secret_product(root_bases, roots, root_bits, modulus)
-        partial_roots = partial_roots * blinder(layout.group, root_blinding) % modulus
+        slot_table, root_table = _random_slot_tables(layout.relation, layout.points)
+        partial, partial_roots = slot_table.product(slots), root_table.product([*roots, root_blinding])
         return _Prepared(masks, slots, roots, root_blinding, partial, partial_roots, blindings, block_masks)
+
+
+@lru_cache(maxsize=4)
+def _random_slot_tables(relation: Relation, points: int) -> tuple[PowerTable, PowerTable]:
+    """For the random slots' part of V, and for their roots' and σ's part of W."""
+    count, sizes, modulus = len(relation.variables), relation.secret_bits, relation.group.modulus
+    curve_roots = 3 * (points + 1)
+    return (
+        PowerTable(relation.value_bases[points:], sizes[points:count], modulus),
+        PowerTable(relation.root_bases[curve_roots:], sizes[count + curve_roots : -1], modulus),
+    )

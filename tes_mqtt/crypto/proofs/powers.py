@@ -1,7 +1,7 @@
 """Products of many powers, which is nearly all the work of making or checking a proof.
 
-None of this is constant-time. But the two methods for secret exponents take a number of steps that
-depends only on the exponents' public sizes.
+None of this is constant-time. But the two methods for secret exponents spend a multiplication on every
+digit, zeros included, so that their time says little about a curve.
 """
 
 from collections import defaultdict
@@ -55,7 +55,7 @@ def secret_product(
     by_size: defaultdict[int, list[tuple[int, int]]] = defaultdict(list)
     for base, exponent, bits in zip(bases, exponents, bit_sizes, strict=True):
         _check_size(exponent, bits)
-        by_size[bits].append((base, exponent))
+        by_size[bits].append((base, int(exponent)))
     product = 1
     for bits, powers in by_size.items():
         product = product * _pippenger(powers, bits, modulus) % modulus
@@ -69,7 +69,7 @@ class PowerTable:
         self._modulus = modulus
         self._bit_sizes = bit_sizes
         total = sum(bit_sizes)
-        self._window = min(range(1, 13), key=lambda window: total / window + 2 * 2**window)
+        self._window = min(range(1, 13), key=lambda window: total / window + 1.3 * 2**window)
         self._rows: list[list[int]] = []
         for base, bits in zip(bases, bit_sizes, strict=True):
             row = [mpz(base)]
@@ -83,6 +83,7 @@ class PowerTable:
         buckets = [1] * (mask + 1)
         for row, exponent, bits in zip(self._rows, exponents, self._bit_sizes, strict=True):
             _check_size(exponent, bits)
+            exponent = int(exponent)  # It indexes quicker than an mpz.
             for power in row:
                 digit = exponent & mask
                 buckets[digit] = buckets[digit] * power % modulus

@@ -13,7 +13,6 @@ from tes_mqtt.crypto.proofs.group import Group
 from tes_mqtt.crypto.proofs.powers import PowerTable, secret_product
 from tes_mqtt.crypto.proofs.relation import (
     BLINDING_BITS,
-    MASK_EXTRA_BITS,
     Announcement,
     Proof,
     Relation,
@@ -78,12 +77,11 @@ def make_masks(relation: Relation, *, tables: bool = False) -> Steps[Masks]:
     else:
         value_masks = yield from _in_steps(group, relation.value_bases, numbers[:count], sizes[:count])
         root_masks = yield from _in_steps(group, relation.root_bases, numbers[count:-1], sizes[count:-1])
-    blinders = blinder(group, linear_blinding), blinder(group, numbers[-1])
+    blinders = [
+        _table(group, "h", bits).product([exponent])
+        for exponent, bits in [(linear_blinding, BLINDING_BITS), (numbers[-1], sizes[-1])]
+    ]
     return Masks(relation.encode_responses(numbers), value_masks, root_masks, linear_blinding, *blinders)
-
-
-def blinder(group: Group, exponent: int) -> int:
-    return _table(group, "h", BLINDING_BITS + MASK_EXTRA_BITS).product([exponent])
 
 
 def respond(

@@ -3,9 +3,10 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from struct import Struct
+from itertools import groupby
 from typing import NamedTuple
 
+import gmpy2
 from gmpy2 import mpz
 
 from tes_mqtt.crypto.paillier import PublicKey
@@ -21,6 +22,8 @@ _CHALLENGE_BYTES = CHALLENGE_BITS // 8
 
 Terms = tuple[tuple[int, int], ...]
 """Pairs of a variable's place and a number: its coefficient in a form, or its first bit in a block."""
+
+_Runs = list[tuple[int, int]]  # Of fields with one width: that width in bytes, and how many.
 
 
 class Variable(NamedTuple):
@@ -68,10 +71,6 @@ class Relation:
         return [*(self.group.base("u", index) for index in range(3 * len(self.forms))), self.group.base("h")]
 
     @cached_property
-    def term_bases(self) -> list[int]:
-        return [self.group.base("t"), self.group.base("h")]
-
-    @cached_property
     def secret_bits(self) -> list[int]:
         """The sizes of the values, the roots, σ and τ1, which is also the order of masks and responses."""
         roots = [(bits + 3) // 2 for bits in self.form_bits for _ in range(3)]
@@ -85,9 +84,13 @@ class Relation:
     def response_bytes(self) -> list[int]:
         return [bits // 8 + 1 for bits in self.mask_bits]  # With room for a carry.
 
-    @property
+    @cached_property
+    def widest_response(self) -> int:
+        return max(self.response_bytes)
+
+    @cached_property
     def proof_bytes(self) -> int:
-        return self._elements.size + self._responses.size
+        return self._responses_start + sum(width * count for width, count in self._response_runs)
 
     def linear_parts(self, values: Sequence[int]) -> list[int]:
         """Each form at these values, without its constant."""
@@ -112,7 +115,7 @@ class Relation:
         )
 
     def decode_responses(self, data: bytes) -> list[int]:
-        return list(map(int.from_bytes, self._responses.unpack(data)))
+        return _read_runs(data, self._response_runs)
 
     def encode_announcement(self, announcement: Announcement) -> list[bytes]:
         elements = [self.group.encode(element) for element in announcement[:5]]
@@ -130,10 +133,10 @@ class Relation:
         """Checks only the length; the verifier checks the ranges."""
         if len(data) != self.proof_bytes:
             raise ValueError(f"this proof has {self.proof_bytes} bytes")
-        elements = [mpz.from_bytes(field, "big") for field in self._elements.unpack_from(data)]
+        elements = _read_runs(data, self._element_runs)
         end = 5 + len(self.blocks)
         announcement = Announcement._make([*elements[:5], elements[5:end]])
-        return Proof(announcement, elements[end:], self.decode_responses(data[self._elements.size :]))
+        return Proof(announcement, elements[end:], self.decode_responses(data[self._responses_start :]))
 
     def fields(self) -> list[bytes]:
         return [
@@ -155,13 +158,17 @@ class Relation:
         return self.public.modulus_bytes if self.public else 0
 
     @cached_property
-    def _elements(self) -> Struct:
+    def _element_runs(self) -> _Runs:
         key, blocks = self._key_bytes, len(self.blocks)
-        return _fixed_fields([self.group.element_bytes] * 5 + [2 * key] * blocks + [key] * blocks)
+        return _runs([self.group.element_bytes] * 5 + [2 * key] * blocks + [key] * blocks)
 
     @cached_property
-    def _responses(self) -> Struct:
-        return _fixed_fields(self.response_bytes)
+    def _response_runs(self) -> _Runs:
+        return _runs(self.response_bytes)
+
+    @cached_property
+    def _responses_start(self) -> int:
+        return sum(width * count for width, count in self._element_runs)
 
 
 @dataclass(frozen=True)
@@ -191,10 +198,8 @@ class Statement:
     def form_weights(self, roots: int) -> list[int]:
         """γ, which folds all the forms into one equation once values and roots can no longer change."""
         fields = [b"tes-mqtt proof fold 1", self.digest, self.relation.group.encode(roots)]
-        data = hash_fields(fields, _CHALLENGE_BYTES * len(self.constants))
-        return [
-            int.from_bytes(data[at : at + _CHALLENGE_BYTES]) for at in range(0, len(data), _CHALLENGE_BYTES)
-        ]
+        count = len(self.constants)
+        return _read_runs(hash_fields(fields, _CHALLENGE_BYTES * count), [(_CHALLENGE_BYTES, count)])
 
     def challenge(self, announcement: Announcement) -> int:
         fields = [
@@ -211,8 +216,20 @@ def sums_of_three(numbers: Iterable[int]) -> list[int]:
     return [first + second + third for first, second, third in zip(each, each, each, strict=True)]
 
 
-def _fixed_fields(widths: Iterable[int]) -> Struct:
-    return Struct("".join(f"{width}s" for width in widths))
+def _runs(widths: Iterable[int]) -> _Runs:
+    return [(width, len(list(run))) for width, run in groupby(widths)]
+
+
+def _read_runs(data: bytes, runs: _Runs) -> list[int]:
+    """Big-endian numbers, a run at a time, which is several times quicker than one at a time."""
+    numbers: list[int] = []
+    start = 0
+    for width, count in runs:
+        end = start + width * count
+        # The 1 in front keeps leading zeros. The last number comes out first.
+        numbers += gmpy2.unpack(mpz.from_bytes(b"\1" + data[start:end], "big"), 8 * width)[-2::-1]
+        start = end
+    return numbers
 
 
 def _write_numbers(numbers: Iterable[int]) -> bytes:

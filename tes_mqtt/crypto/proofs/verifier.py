@@ -5,46 +5,44 @@ the kind that failed, and a false statement, which fails the cheapest, costs lit
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 from operator import mul
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import gmpy2
 
 from tes_mqtt.crypto.proofs import entropy
+from tes_mqtt.crypto.proofs.group import Group
 from tes_mqtt.crypto.proofs.powers import public_product
-from tes_mqtt.crypto.proofs.relation import Proof, Relation, Statement, sums_of_three
+from tes_mqtt.crypto.proofs.relation import Proof, Statement, sums_of_three
 
 WEIGHT_BITS = 64
+_SUM_ROOM_BITS = WEIGHT_BITS + 32  # For a weighted sum over more proofs than any memory holds.
+
+_Right = TypeVar("_Right")
 
 
-class _Equation(NamedTuple):
-    """subject^challenge × mask = Π base^exponent"""
+class _Equation(NamedTuple, Generic[_Right]):
+    """subject^challenge × mask = a side that is made from `right`."""
 
     owner: int
     subject: int
     challenge: int
     mask: int
+    right: _Right
+
+
+_Weighted = Sequence[tuple[_Equation[_Right], int]]
+
+
+class _Powers(NamedTuple):
     bases: Sequence[int]
-    exponents: Sequence[int]
-
-
-_Weighted = Sequence[tuple[_Equation, int]]
-_RightSide = Callable[[_Weighted, int], int]
-
-
-@dataclass(frozen=True)
-class _Equations:
-    terms: list[_Equation]
-    blocks: list[_Equation]  # The one base is S̄, and the one exponent is the plaintext pack(z).
-    values: list[_Equation]
-    roots: list[_Equation]
+    stride: int
+    exponents: int  # Side by side, `stride` bits apart, so that one multiplication weighs them all.
 
 
 def verify(proofs: Sequence[tuple[Statement, bytes]]) -> list[bool]:
-    valid = [False] * len(proofs)
-    by_keys: defaultdict[tuple[int, int], _Equations] = defaultdict(lambda: _Equations([], [], [], []))
+    batches: dict[tuple[Group, int], _Batch] = {}
     for owner, (statement, data) in enumerate(proofs):
         relation = statement.relation
         try:
@@ -52,107 +50,124 @@ def verify(proofs: Sequence[tuple[Statement, bytes]]) -> list[bool]:
             _check_ranges(statement, proof)
         except ValueError:
             continue
-        valid[owner] = True
-        keys = relation.group.modulus, relation.public.n if relation.public else 0
-        _add_equations(by_keys[keys], owner, statement, proof)
-
-    for (modulus, n), equations in by_keys.items():
-        _strike_out(valid, equations.terms, _commitment_side, modulus)
-        _strike_out(valid, equations.blocks, _ciphertext_side, n * n)
-        _strike_out(valid, equations.values, _commitment_side, modulus)
-        _strike_out(valid, equations.roots, _commitment_side, modulus)
-    return valid
+        keys = relation.group, relation.public.n if relation.public else 0
+        if keys not in batches:
+            batches[keys] = _Batch(*keys)
+        batches[keys].add(owner, statement, proof)
+    valid = {owner for batch in batches.values() for owner in batch.valid_owners()}
+    return [owner in valid for owner in range(len(proofs))]
 
 
 def _check_ranges(statement: Statement, proof: Proof) -> None:
-    relation: Relation = statement.relation
-    relation.group.product([statement.commitment, *proof.announcement[:5]])
+    relation, sent = statement.relation, proof.announcement
+    relation.group.product([statement.commitment, *sent[:5]])
     if len(statement.ciphertexts) != len(relation.blocks):
         raise ValueError("wrong number of ciphertexts")
     if public := relation.public:
         # With A = S̄ = 0 any plaintext would pass, and so would the rest of its batch.
-        public.check_ciphertext(
-            *statement.ciphertexts, *proof.announcement.block_masks, *proof.block_responses
-        )
+        public.check_ciphertext(*statement.ciphertexts, *sent.block_masks, *proof.block_responses)
         # Squares are compared, so -S̄ would pass too. Only the smaller of the two is the proof.
         if any(2 * response > public.n for response in proof.block_responses):
             raise ValueError("a block's response is above half of n")
 
 
-def _add_equations(equations: _Equations, owner: int, statement: Statement, proof: Proof) -> None:
-    relation, sent, responses = statement.relation, proof.announcement, proof.responses
-    count = len(relation.variables)
-    e, weights = statement.challenge(sent), statement.form_weights(sent.roots)
-    z, y = responses[:count], responses[count:-2]
-    folded = (
-        sum(map(mul, weights, sums_of_three(map(mul, y, y))))
-        - 4 * e * sum(map(mul, weights, relation.linear_parts(z)))
-        - e * e * (4 * sum(map(mul, weights, statement.constants)) + sum(weights))
-    )
-    equations.terms.append(
-        _Equation(
-            owner, sent.linear_term, e, sent.constant_term, relation.term_bases, [folded, responses[-1]]
+class _Batch:
+    """The equations of proofs under one group and one Paillier key."""
+
+    def __init__(self, group: Group, n: int) -> None:
+        self._group, self._n = group, n
+        self._owners: set[int] = set()
+        self._terms: list[_Equation[tuple[int, int]]] = []
+        self._blocks: list[_Equation[tuple[int, int]]] = []
+        self._values: list[_Equation[_Powers]] = []
+        self._roots: list[_Equation[_Powers]] = []
+
+    def add(self, owner: int, statement: Statement, proof: Proof) -> None:
+        relation, sent, responses = statement.relation, proof.announcement, proof.responses
+        count = len(relation.variables)
+        e, weights = statement.challenge(sent), statement.form_weights(sent.roots)
+        z, y = responses[:count], responses[count:-2]
+        folded = (
+            sum(map(mul, weights, sums_of_three(map(mul, y, y))))
+            - 4 * e * sum(map(mul, weights, relation.linear_parts(z)))
+            - e * e * (4 * sum(map(mul, weights, statement.constants)) + sum(weights))
         )
-    )
-    equations.values.append(
-        _Equation(owner, statement.commitment, e, sent.value_masks, relation.value_bases, z)
-    )
-    equations.roots.append(
-        _Equation(owner, sent.roots, e, sent.root_masks, relation.root_bases, responses[count:-1])
-    )
-    for ciphertext, mask, response, plaintext in zip(
-        statement.ciphertexts, sent.block_masks, proof.block_responses, relation.pack(z), strict=True
-    ):
-        equations.blocks.append(_Equation(owner, ciphertext, e, mask, [response], [plaintext]))
+        stride = 8 * relation.widest_response + _SUM_ROOM_BITS
+        values = _Powers(relation.value_bases, stride, gmpy2.pack(z, stride))
+        roots = _Powers(relation.root_bases, stride, gmpy2.pack(responses[count:-1], stride))
 
+        self._owners.add(owner)
+        self._terms.append(_Equation(owner, sent.linear_term, e, sent.constant_term, (folded, responses[-1])))
+        self._values.append(_Equation(owner, statement.commitment, e, sent.value_masks, values))
+        self._roots.append(_Equation(owner, sent.roots, e, sent.root_masks, roots))
+        for ciphertext, mask, response, plaintext in zip(
+            statement.ciphertexts, sent.block_masks, proof.block_responses, relation.pack(z), strict=True
+        ):
+            self._blocks.append(_Equation(owner, ciphertext, e, mask, (plaintext, response)))
 
-def _strike_out(
-    valid: list[bool], equations: Iterable[_Equation], right_side: _RightSide, modulus: int
-) -> None:
-    """Marks the owner of every equation that does not hold."""
+    def valid_owners(self) -> set[int]:
+        modulus = self._group.modulus
+        self._strike_out(self._terms, self._terms_side, modulus)
+        self._strike_out(self._blocks, self._blocks_side, self._n * self._n)
+        self._strike_out(self._values, self._powers_side, modulus)
+        self._strike_out(self._roots, self._powers_side, modulus)
+        return self._owners
 
-    def error(batch: _Weighted) -> int:
-        """The square of left side over right side. Unsquared, a factor of -1 would pass half the time."""
-        powers = [(equation.subject, equation.challenge * weight) for equation, weight in batch]
-        powers += [(equation.mask, weight) for equation, weight in batch]
-        ratio: int = public_product(powers, modulus) * gmpy2.invert(right_side(batch, modulus), modulus)
-        return ratio * ratio % modulus
+    def _strike_out(
+        self, equations: list[_Equation[_Right]], right_side: Callable[[_Weighted[_Right]], int], modulus: int
+    ) -> None:
+        """Drops the owner of every equation that does not hold."""
 
-    def search(batch: _Weighted, batch_error: int) -> None:
-        if batch_error == 1:
-            return
-        if batch[0][0].owner == batch[-1][0].owner:
-            valid[batch[0][0].owner] = False
-            return
-        # Errors multiply, so the second half's comes free. The weights stay secret, so they can serve again.
-        half = len(batch) // 2
-        first_error = error(batch[:half])
-        search(batch[:half], first_error)
-        search(batch[half:], batch_error * gmpy2.invert(first_error, modulus) % modulus)
+        def error(part: _Weighted[_Right]) -> int:
+            """The square of left side over right side. Unsquared, a factor of -1 would pass half the time."""
+            powers = [(equation.subject, equation.challenge * weight) for equation, weight in part]
+            powers += [(equation.mask, weight) for equation, weight in part]
+            ratio: int = public_product(powers, modulus) * gmpy2.invert(right_side(part), modulus)
+            return ratio * ratio % modulus
 
-    if left := [equation for equation in equations if valid[equation.owner]]:
-        # Never 0, which would drop an equation. The first needs no weight.
-        weights = [1, *(weight + 1 for weight in entropy.random_numbers([WEIGHT_BITS] * (len(left) - 1)))]
-        whole = list(zip(left, weights, strict=True))
-        search(whole, error(whole))
+        def search(part: _Weighted[_Right], part_error: int) -> None:
+            if part_error == 1:
+                return
+            if part[0][0].owner == part[-1][0].owner:
+                self._owners.discard(part[0][0].owner)
+                return
+            # Errors multiply, so the second half's comes free. The weights are secret, so they serve again.
+            half = len(part) // 2
+            first_error = error(part[:half])
+            search(part[:half], first_error)
+            search(part[half:], part_error * gmpy2.invert(first_error, modulus) % modulus)
 
+        if left := [equation for equation in equations if equation.owner in self._owners]:
+            # Never 0, which would drop an equation. The first needs no weight.
+            weights = [1, *(weight + 1 for weight in entropy.random_numbers([WEIGHT_BITS] * (len(left) - 1)))]
+            whole = list(zip(left, weights, strict=True))
+            search(whole, error(whole))
 
-def _commitment_side(batch: _Weighted, modulus: int) -> int:
-    by_bases: defaultdict[int, list[tuple[_Equation, int]]] = defaultdict(list)
-    for item in batch:
-        by_bases[id(item[0].bases)].append(item)
-    exponents: defaultdict[int, int] = defaultdict(int)
-    for alike in by_bases.values():
-        weights = [weight for _, weight in alike]
-        columns = zip(*(equation.exponents for equation, _ in alike), strict=True)
-        for base, column in zip(alike[0][0].bases, columns, strict=True):
-            exponents[base] += sum(map(mul, weights, column))
-    return public_product(exponents.items(), modulus)
+    def _terms_side(self, part: _Weighted[tuple[int, int]]) -> int:
+        """t^f h^z_τ"""
+        group = self._group
+        folded = sum(equation.right[0] * weight for equation, weight in part)
+        blinding = sum(equation.right[1] * weight for equation, weight in part)
+        return public_product([(group.base("t"), folded), (group.base("h"), blinding)], group.modulus)
 
+    def _blocks_side(self, part: _Weighted[tuple[int, int]]) -> int:
+        """(1 + pack(z) n) S̄^n"""
+        n = self._n
+        plaintext = sum(equation.right[0] * weight for equation, weight in part)
+        root = public_product([(equation.right[1], weight) for equation, weight in part], n)
+        side: int = (1 + plaintext % n * n) * gmpy2.powmod(root, n, n * n) % (n * n)
+        return side
 
-def _ciphertext_side(batch: _Weighted, n_squared: int) -> int:
-    n = gmpy2.isqrt(n_squared)
-    plaintext = sum(equation.exponents[0] * weight for equation, weight in batch)
-    root = public_product([(equation.bases[0], weight) for equation, weight in batch], n)
-    side: int = (1 + plaintext % n * n) * gmpy2.powmod(root, n, n_squared) % n_squared
-    return side
+    def _powers_side(self, part: _Weighted[_Powers]) -> int:
+        """Π g^z, or Π u^y h^z_σ"""
+        totals: dict[int, _Powers] = {}  # One for each relation.
+        for equation, weight in part:
+            bases, stride, exponents = equation.right
+            so_far = totals[id(bases)].exponents if id(bases) in totals else 0
+            totals[id(bases)] = _Powers(bases, stride, so_far + exponents * weight)
+        merged: defaultdict[int, int] = defaultdict(int)  # The two sides of a market share their u's.
+        for bases, stride, exponents in totals.values():
+            # Unpacking leaves off zeros at the end.
+            for base, exponent in zip(bases, gmpy2.unpack(exponents, stride), strict=False):
+                merged[base] += exponent
+        return public_product(merged.items(), self._group.modulus)
