@@ -83,7 +83,7 @@ class Connection:
         self._has_answered = False
         self._subscribing = 0
         self._outbox: deque[Iterator[Publish]] = deque()
-        self._unacknowledged: dict[int, str] = {}
+        self._unacknowledged: dict[int, Publish] = {}
         self._inbox: list[Message] = []
         self._events: list[Callable[[], None]] = []
         if endpoint.tls:
@@ -191,11 +191,16 @@ class Connection:
         seconds = message.expiry_seconds if self._greeting.mqtt5 else None
         qos, properties = min(1, self.limits.qos), expiry(seconds) if seconds else None
         sent = client.publish(message.topic, message.payload, qos, message.retain, properties)
-        self._unacknowledged[sent.mid] = message.topic
+        self._unacknowledged[sent.mid] = message
         if sent.mid % _FLUSH_EVERY == 0:
             client.loop_write()
 
     def _why_closed(self) -> str:
+        if sizes := [len(message.payload) for message in self._unacknowledged.values()]:
+            return (
+                f"the connection was closed with a message of {max(sizes):,} bytes on its way;"
+                " if that recurs, the broker has an undeclared limit (message_size_limit in Mosquitto)"
+            )
         if self._has_answered:
             return "the connection was closed"
         wanted = "refuse this certificate" if self.endpoint.tls else "want TLS"
@@ -244,9 +249,9 @@ class Connection:
         self._inbox.append(Message(topic, bytes(message.payload), bool(message.retain)))
 
     def _acknowledged(self, _: paho.Client, __: Any, identifier: int, code: ReasonCode, ___: Any) -> None:
-        topic = self._unacknowledged.pop(identifier, "")
-        if code.is_failure:  # The only sign of an ACL at work.
-            self._events.append(partial(self._on_denied, topic, str(code)))
+        message = self._unacknowledged.pop(identifier, None)
+        if message and code.is_failure:  # The only sign of an ACL at work.
+            self._events.append(partial(self._on_denied, message.topic, str(code)))
 
     def _disconnected(
         self, _: paho.Client, __: Any, flags: paho.DisconnectFlags, code: ReasonCode, ___: Any

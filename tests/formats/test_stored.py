@@ -1,5 +1,6 @@
 """What version 1 wrote is still read, and still means the same."""
 
+import sqlite3
 import ssl
 from contextlib import ExitStack, closing
 from datetime import UTC, datetime
@@ -73,10 +74,43 @@ def deliver(role, sent):
         ("devices/house-1", ["--verify", "--by-day"], "house-1-by-day.csv"),
     ],
 )
-def test_a_ledger_exports_as_it_did(samples, market, place, flags, expected):
+@pytest.mark.parametrize("is_upgraded", [False, True])
+def test_a_ledger_exports_as_it_did(samples, market, place, flags, expected, is_upgraded):
+    if is_upgraded:
+        Ledger(market / place / "ledger.sqlite").close()
     result = CliRunner().invoke(app, ["export", str(market / place), *flags], catch_exceptions=False)
     assert (result.exit_code, result.stdout) == (0, (samples / "exports" / expected).read_text())
     assert result.stderr == ("9 prices verified\n" if flags else "")
+
+
+def tables(path):
+    with closing(sqlite3.connect(path)) as database:
+        names = database.execute("SELECT name FROM sqlite_master WHERE type = 'table'").fetchall()
+        rows = {name: database.execute(f"SELECT * FROM {name}").fetchall() for (name,) in names}
+        return database.execute("PRAGMA user_version").fetchone()[0], rows
+
+
+@pytest.mark.parametrize("place", ["coordinator", "aggregator", "devices/house-1"])
+def test_a_reader_leaves_a_ledger_as_it_is_and_its_writer_upgrades_it_whole(market, place):
+    path = market / place / "ledger.sqlite"
+    data, (version, rows) = path.read_bytes(), tables(path)
+    with LedgerReader(path) as reader:
+        assert (list(reader.evidence()), list(reader.totals())) == ([], [])
+    assert (version, path.read_bytes()) == (1, data)
+    rows |= {"outcomes": [(*row, None, None, None) for row in rows["outcomes"]], "evidence": [], "totals": []}
+    for _ in range(2):
+        Ledger(path).close()
+        assert tables(path) == (2, rows)
+
+
+def test_an_upgrade_that_fails_half_way_changes_nothing(market):
+    path = market / "coordinator/ledger.sqlite"
+    with closing(sqlite3.connect(path)) as database:
+        database.execute("CREATE TABLE totals (obstacle)")
+    before = tables(path)
+    with pytest.raises(sqlite3.Error):
+        Ledger(path)
+    assert tables(path) == before
 
 
 def test_an_outcome_keeps_its_detail(market):

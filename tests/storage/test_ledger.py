@@ -1,13 +1,15 @@
+import shutil
 import sqlite3
 from contextlib import closing
 
 import pytest
 
 from tes_mqtt.errors import UserError
-from tes_mqtt.protocol.records import CoordinatorState, Missed
+from tes_mqtt.protocol.records import CoordinatorState, Document, Evidence, Missed
 from tes_mqtt.storage.ledger import Ledger
 from tes_mqtt.storage.ledger_file import Damaged, set_aside
 from tes_mqtt.storage.ledger_reader import LedgerReader
+from tes_mqtt.storage.pruning import prune_evidence
 from tests.model.world import World, founded
 from tests.storage.recording import recorded
 
@@ -79,3 +81,50 @@ def test_a_device_writes_a_few_kilobytes_a_cycle(tmp_path):
     written = recorded(world, "house-1", tmp_path / "ledger", 20, spare_disk=True)
     assert len(world.sent("bid")[0].payload) > 700
     assert written / 20 < 7000
+
+
+def test_a_half_read_query_holds_up_no_write(tmp_path):
+    path = tmp_path / "ledger.sqlite"
+    with closing(Ledger(path)) as ledger, closing(sqlite3.connect(path)) as other:
+        ledger.save(Missed(manifest=1, first=cycle, last=cycle) for cycle in range(5))
+        half_read = other.execute("SELECT * FROM outcomes")
+        half_read.fetchone()
+        ledger.save([Missed(manifest=1, first=5, last=5)])
+        with LedgerReader(path) as reader:
+            assert len(list(reader.outcomes())) == 6
+
+
+def test_a_server_forgets_nothing_if_its_log_is_lost(tmp_path):
+    with closing(Ledger(tmp_path / "ledger")) as ledger:
+        ledger.save([Missed(manifest=1, first=7, last=7)])
+        shutil.copy(tmp_path / "ledger", tmp_path / "alone")
+    with LedgerReader(tmp_path / "alone") as reader:
+        assert reader.cycle_range() == range(7, 8)
+
+
+def roster(version):
+    return Document(kind="roster", version=version, data=b"roster %d" % version)
+
+
+def test_evidence_is_kept_once_with_the_rosters_that_it_names(tmp_path):
+    evidence = [Evidence(manifest=1, roster=n, cycle=10 + n, data=bytes([n]) * 10**6) for n in (1, 3)]
+    with closing(Ledger(tmp_path / "ledger")) as ledger, LedgerReader(tmp_path / "ledger") as reader:
+
+        def stored():
+            return [version for version in range(1, 6) if reader.document("roster", version)]
+
+        ledger.save([roster(1), roster(2)])
+        ledger.save([roster(3), *evidence, evidence[0]])
+        ledger.save([roster(4), roster(5)])
+        assert (list(reader.evidence()), stored()) == (evidence, [1, 3, 4, 5])
+        assert ledger.rosters() == [b"roster 5", b"roster 4"]
+        list(prune_evidence(ledger, before_cycle=13))
+        assert (list(reader.evidence()), stored()) == (evidence[1:], [3, 4, 5])
+
+
+def test_damaged_evidence_is_named_by_its_cycle(tmp_path):
+    with closing(Ledger(tmp_path / "ledger")) as ledger:
+        ledger.save([Evidence(manifest=1, roster=1, cycle=42, data=b"the pledges")])
+    (tmp_path / "ledger").write_bytes((tmp_path / "ledger").read_bytes().replace(b"pledges", b"pledgez"))
+    with pytest.raises(UserError, match="evidence of cycle 42"), LedgerReader(tmp_path / "ledger") as reader:
+        list(reader.evidence())

@@ -4,34 +4,20 @@ from datetime import UTC, timedelta, timezone
 import pytest
 
 from tes_mqtt.errors import UserError
-from tes_mqtt.protocol.documents.keyring import Keyring
 from tes_mqtt.protocol.records import Receipt
 from tes_mqtt.storage import statement
-from tes_mqtt.storage.folder import Folder, create_folder
 from tes_mqtt.storage.ledger import Ledger
 from tes_mqtt.storage.ledger_reader import LedgerReader
-from tes_mqtt.storage.settings import BrokerSettings, ParticipantSettings, key_to_text
 from tests.model.world import CYCLE, FIRST_CYCLE, World
-from tests.storage.recording import recorded
+from tests.storage.recording import folder_for, recorded
 
 
 @pytest.fixture
 def household(tmp_path):
-    world, folder = World(), tmp_path / "house"
-    manifest = world.new_market.manifest
-    settings = ParticipantSettings(
-        role="device",
-        market="test",
-        name="house-1",
-        registrar=key_to_text(manifest.registrar),
-        broker=BrokerSettings(url="mqtt://127.0.0.1"),
-        side="demand",
-        aggregator="aggregator",
-        bidder={"kind": "orders"},
-    )
-    create_folder(folder, settings, Keyring((world.new_market.devices["house-1"],)), manifest)
-    recorded(world, "house-1", folder / "ledger.sqlite", 8)
-    return world, Folder(folder)
+    world = World()
+    folder = folder_for(world.new_market, "house-1", tmp_path / "house")
+    recorded(world, "house-1", folder.path / "ledger.sqlite", 8)
+    return world, folder
 
 
 def read_statement(folder, rows, zone=UTC):

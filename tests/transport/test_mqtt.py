@@ -1,4 +1,3 @@
-import socket
 import subprocess
 
 import pytest
@@ -6,23 +5,10 @@ import pytest
 from tes_mqtt.errors import UserError
 from tes_mqtt.protocol.effects import Publish
 from tes_mqtt.protocol.wire.stamp import is_retained_topic
-from tes_mqtt.transport.embedded_broker import embedded_broker
 from tes_mqtt.transport.endpoint import Endpoint
 from tes_mqtt.transport.mqtt import Connection
-from tes_mqtt.transport.network import Network
 from tests.needs import program
-
-
-@pytest.fixture
-def network():
-    with Network() as network:
-        yield network
-
-
-def connected(network, endpoint, name, topics, received, **options):
-    connection = Connection(network, endpoint, name, topics, received.extend, **options)
-    connection.wait_until_connected()
-    return connection
+from tests.transport.clients import connected
 
 
 def test_a_burst_arrives_whole_and_in_order(network, mosquitto):
@@ -99,20 +85,6 @@ def test_an_exception_in_a_callback_is_not_swallowed(network, mosquitto):
     connection.publish([Publish("t", b"")])
     with pytest.raises(ZeroDivisionError):
         network.run_until(lambda: False, 20)
-
-
-def test_the_embedded_broker_carries_large_and_retained_messages_and_then_stops(network):
-    with embedded_broker() as endpoint:
-        sender, received = connected(network, endpoint, "sender", [], []), []
-        sender.publish([Publish("t", bytes(900_000), retain=True, expiry_seconds=60)])
-        assert network.run_until(lambda: sender.is_idle, 20)
-        connected(network, endpoint, "late", ["t"], received)
-        assert network.run_until(lambda: received, 20)
-        with pytest.raises(UserError, match="cannot start"), embedded_broker(endpoint.port):
-            pass
-    assert (len(received[0].payload), received[0].retained, endpoint.host) == (900_000, True, "127.0.0.1")
-    with pytest.raises(ConnectionRefusedError):
-        socket.create_connection((endpoint.host, endpoint.port))
 
 
 @pytest.mark.parametrize(

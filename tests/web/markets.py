@@ -13,6 +13,7 @@ from tes_mqtt.market.grid import PriceGrid
 from tes_mqtt.market_choices import Cryptography, make_rules
 from tes_mqtt.protocol.documents.new_market import make_market
 from tes_mqtt.protocol.documents.rules import Rule
+from tes_mqtt.protocol.effects import Save
 from tes_mqtt.protocol.records import Terms
 from tes_mqtt.simulation.recorder import Recorder
 from tes_mqtt.testbed.market import Testbed
@@ -49,6 +50,20 @@ class Market:
 
     def run(self, bidders=HOUSES):
         return self.testbed.run_cycle(dict.fromkeys(bidders, CURVE), TERMS)
+
+    def export(self):
+        """A real cycle, and then the record of one that exports 12 kW and names an invalid bid."""
+        outcome = self.run().outcome
+        changes = {
+            "cycle": outcome.cycle + 1,
+            "quantity": -1200,
+            "terms": TERMS.model_copy(update={"export_capacity": 1500, "measured": 1750}),
+            "curves": {Side.DEMAND: [0, -600, -1200, -1800, -2400]},
+            "bids": {Side.DEMAND: 5},
+            "silent": HOUSES[5:],
+            "invalid": HOUSES[5:],
+        }
+        self.recorder.observe("coordinator", Save((outcome.model_copy(update=changes),)))
 
     def close(self):
         self.testbed.__exit__()

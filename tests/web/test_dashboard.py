@@ -58,6 +58,17 @@ def test_a_past_cycle_is_reached_by_button_chart_time_and_link(page, market, url
     expect(summary).to_contain_text("cleared")
 
 
+def test_it_draws_exports_both_limits_and_the_measured_load(page, market, url):
+    market.export()
+    page.goto(url)
+    expect(page.locator("#load")).to_contain_text("12 kW exported80% of 15 kW")
+    expect(page.locator("#load-chart .legendtext")).to_have_text(
+        ["Cleared", "Measured", "Left for bids", "Export limit"]
+    )
+    expect(page.locator("#curves-chart")).to_contain_text("Export limit")
+    expect(page.locator("#who-summary")).to_contain_text("none was silent. Left out as invalid_bid: house-6.")
+
+
 def test_a_month_and_a_hundred_thousand_devices_fit_a_phone(page, market, url):
     market.invent_past(31 * 28_800)
     outcome = market.run().outcome

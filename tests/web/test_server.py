@@ -3,6 +3,9 @@ import socket
 import subprocess
 import sys
 import time
+from contextlib import ExitStack
+from datetime import UTC
+from urllib.parse import urlsplit
 
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
@@ -12,7 +15,9 @@ from tes_mqtt.protocol.effects import Alarm, AlarmCode, Refused, Save
 from tes_mqtt.protocol.records import Receipt, SumReleased
 from tes_mqtt.protocol.wire.refusals import Reason
 from tes_mqtt.runtime.monitor import Monitor
+from tes_mqtt.storage.exports import coordinator_rows
 from tes_mqtt.storage.ledger import Ledger
+from tes_mqtt.storage.ledger_reader import LedgerReader
 from tes_mqtt.web.dashboard.server import serving
 from tests.needs import missing
 from tests.web.markets import FIRST_CYCLE, HOUSES, Market, fetch, fetch_json, new_market
@@ -62,6 +67,33 @@ def test_loopback_answers_only_to_its_own_names(url):
         assert fetch(url, "/api/now", Host=host).status == 403
 
 
+def test_allowed_hosts_are_the_only_others_that_it_answers_to(market):
+    with serving("0", market.sources, ["Pi.local", "192.0.2.1:8080", "2001:db8::0:1"]) as url:
+        for host in ("localhost", "127.0.0.1", "pi.local:8080", "pi.local.", "192.0.2.1", "[2001:db8::1]:80"):
+            assert fetch(url, "/api/now", Host=host).status == 200
+        for host in ("pi.local.example", "192.0.2.2", "[2001:db8::1:80]"):
+            assert fetch(url, "/api/now", Host=host).status == 403
+    with pytest.raises(UserError, match="one name or address"), serving("0", market.sources, ["http://pi"]):
+        pass
+
+
+@pytest.mark.parametrize(("hosts", "status"), [([], 200), (["coordinator"], 403)])
+def test_beyond_loopback_the_host_is_checked_once_any_is_named(market, monkeypatch, hosts, status):
+    monkeypatch.setattr("tes_mqtt.web.dashboard.server._is_loopback", lambda _: False)
+    with serving("0", market.sources, hosts) as url:
+        assert fetch(url, "/api/now", Host="market.example").status == status
+        assert fetch(url, "/api/now", Host="coordinator:8080").status == fetch(url, "/").status == 200
+
+
+def test_idle_clients_make_way_and_cannot_use_up_the_open_files(url, monkeypatch):
+    monkeypatch.setattr("tes_mqtt.web.dashboard.server._MOST_CONNECTIONS", 5)
+    with ExitStack() as stack:
+        address = ("127.0.0.1", urlsplit(url).port)
+        idle = [stack.enter_context(socket.create_connection(address, 20)) for _ in range(20)]
+        assert fetch(url, "/api/now").status == 200
+        assert [each.recv(1) for each in idle[:15]] == [b""] * 15
+
+
 def test_it_only_reads_and_always_sends_its_policy(url):
     asked = {("GET", "/"): 200, ("POST", "/api/now"): 405, ("GET", "/static/../routes.py"): 404}
     asked |= {("GET", f"/api/cycle?at={text}"): 400 for text in ("x", "-1", "9" * 30)}
@@ -108,6 +140,21 @@ def test_metrics_follow_the_market(market, url):
     market.run(HOUSES[:2])
     assert ("tes_clearing_price",) not in samples(url)
     assert samples(url)["tes_cycle_status", "fallback"] == 1
+
+
+def test_exports_measured_load_and_invalid_bids_show_everywhere(market, url, caplog):
+    caplog.set_level("INFO")
+    market.export()
+    seen = samples(url)
+    kinds = ("cleared", "capacity", "export_capacity", "measured")
+    assert [seen[f"tes_{kind}_kilowatts",] for kind in kinds] == [-12, 20, 15, 17.5]
+    assert "12.00 kW exported, 5 of 6 bids, invalid_bid: house-6" in caplog.text
+    history, cycle = fetch_json(url, "/api/history"), fetch_json(url, "/api/cycle")
+    assert (history["quantity"], history["measured"]) == ([18, -12], [17.5, None])
+    assert (cycle["export_capacity"], cycle["invalid"], cycle["silent"]) == (15, ["house-6"], [])
+    with LedgerReader(market.ledger) as reader:
+        header, *_, last = coordinator_rows(reader, new_market().manifest.rules, UTC)
+    assert (header[-1], last[-1]) == ("invalid_bid", "house-6")
 
 
 def test_more_devices_make_no_more_series(tmp_path):

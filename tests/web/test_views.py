@@ -129,3 +129,4 @@ def test_corners_draw_a_staircase_or_only_what_is_known():
     assert corners(Side.SUPPLY, [0, 30, 30, 30], grid, 1) == ([0, 3, 3], [2, 2, 4])
     assert corners(Side.SUPPLY, [0, 0, 0, 0], grid, 1) == ([0, 0], [1, 4])
     assert corners(Side.DEMAND, [None, 20, 10, None], grid, 1) == ([2, 1], [2, 3])
+    assert corners(Side.DEMAND, [30, -20, -20, -20], grid, 1) == ([-2, -2, 3, 3], [4, 1, 1, 1])

@@ -93,11 +93,16 @@ class BrokerCheck:
         ciphertexts = max(manifest.blocks_per_part.values()) * manifest.paillier.ciphertext_bytes
         least = max(len(manifest.data), ciphertexts)
         most = max(size for kind, size in manifest.max_bytes.items() if kind is not Kind.MANIFEST)
+        remedy = f"set its max_packet_size to {max(least, most) + 1024} or more"
+        if self._carries(self._endpoint, 0) and not self._carries(self._endpoint, least):
+            yield failed(
+                f"the broker hangs up on {least:,} bytes; remove its message_size_limit, and {remedy}"
+            )
+            return
         if allowed >= max(least, most):
             yield ok("QoS 1, retained messages, and packets large enough for a full market")
             return
         small = f"the broker takes packets of at most {allowed:,} bytes"
-        remedy = f"set its max_packet_size to {max(least, most) + 1024} or more"
         if allowed < least:
             yield failed(f"{small}, too few for this market's manifest or bids; {remedy}")
         else:
@@ -173,6 +178,13 @@ class BrokerCheck:
             if is_open
             else ok("a client with no certificate is refused")
         )
+
+    def _carries(self, endpoint: Endpoint, size: int) -> bool:
+        """Whether a message that nobody reads leaves the connection standing, even if it is refused."""
+        with closing(self._dial(endpoint, [])) as link:
+            link.publish([Publish(self._on(Kind.PRESENCE, sender=f"{self._stranger}-size"), bytes(size))])
+            self._network.run_until(lambda: link.is_idle, _ANSWER_SECONDS)
+            return link.is_connected
 
     def _speaks_older_mqtt(self, endpoint: Endpoint) -> bool:
         with closing(self._dial(endpoint, [], mqtt5=False)) as link:

@@ -47,7 +47,7 @@ def serving(address: str, sources: list[tuple[Monitor, Path]], hosts: Sequence[s
     host, port = _parse(address)
     with _listen(address, host, port) as listener:
         bound, port = listener.getsockname()[:2]
-        is_loopback = ipaddress.ip_address(bound).is_loopback
+        is_loopback = _is_loopback(bound)
         config = uvicorn.Config(
             make_app(sources, [host, *hosts] if is_loopback else hosts or None),
             loop="asyncio",
@@ -72,6 +72,10 @@ def serving(address: str, sources: list[tuple[Monitor, Path]], hosts: Sequence[s
         finally:
             server.should_exit = True
             thread.join(_STOP_SECONDS + 2)
+
+
+def _is_loopback(address: str) -> bool:
+    return ipaddress.ip_address(address).is_loopback
 
 
 def _parse(address: str) -> tuple[str, int]:
