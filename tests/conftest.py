@@ -23,3 +23,11 @@ def logging_as_it_was(monkeypatch):
     """Commands set up logging for the whole process."""
     for name in ("handlers", "level", "propagate"):
         monkeypatch.setattr(logging.getLogger("tes_mqtt"), name, getattr(logging.getLogger("tes_mqtt"), name))
+
+
+@pytest.fixture(scope="module")
+def no_python_path():
+    """For tests of another environment, which must not find this checkout's package instead."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.delenv("PYTHONPATH", raising=False)
+        yield
