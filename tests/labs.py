@@ -46,11 +46,11 @@ class Process(subprocess.Popen):
 class Lab:
     """A market made by `init`. A participant or a broker is named by its folder within it."""
 
-    def __init__(self, path, url, *flags):
+    def __init__(self, path, url, *flags, made_by=cli):
         self.path, self.url = path, url
         self.registrar = path / "registrar"
         self.processes = {}
-        self.output = cli("init", path, "--broker", url, *flags)
+        self.output = made_by("init", path, "--broker", url, *flags)
 
     def __enter__(self):
         return self
