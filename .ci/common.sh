@@ -21,14 +21,3 @@ debian_tree() {
     mmdebstrap --quiet --aptopt='Acquire::Retries "3"' "${@:2}" bookworm "$scratch/new-$1" "$sources"
     mv "$scratch/new-$1" "$cache/$1"
 }
-
-# The project's run-time requirements, one a line.
-requirements() {
-    .venv/bin/python - <<'PYTHON'
-import tomllib
-
-with open("pyproject.toml", "rb") as file:
-    project = tomllib.load(file)["project"]
-print(*project["dependencies"], *project["optional-dependencies"]["gpio"], sep="\n")
-PYTHON
-}

@@ -3,7 +3,7 @@
 set -euo pipefail
 umask 022
 
-checkout=$(cd "$(dirname "$(readlink -f "$0")")/.." && pwd)
+checkout=$(cd "$(dirname "$(readlink -f "${BASH_SOURCE[0]}")")/.." && pwd)
 program=/opt/tes-mqtt
 venv=$program/venv
 state=/var/lib/tes-mqtt
@@ -63,15 +63,38 @@ install_packages() {
     fi
 }
 
+# Without bytecode, a quarter of the whole. compile_what_runs adds the part that a device loads.
 pip_install() {
-    "$venv/bin/python" -m pip install --quiet --disable-pip-version-check --no-cache-dir --only-binary :all: "$@"
+    PYTHONDONTWRITEBYTECODE=1 "$venv/bin/python" -m pip install --quiet --disable-pip-version-check \
+        --no-cache-dir --no-compile --only-binary :all: "$@"
+}
+
+# The service may not write in its own program, so it would compile these anew at every start.
+compile_what_runs() {
+    "$venv/bin/python" -I - <<'PYTHON'
+import contextlib, importlib, pkgutil, tes_mqtt
+
+ours = [module.name for module in pkgutil.walk_packages(tes_mqtt.__path__, "tes_mqtt.")]
+for name in {"gpiozero", *ours} - {"tes_mqtt.__main__"}:
+    with contextlib.suppress(ModuleNotFoundError):  # It is for a server or a study.
+        importlib.import_module(name)
+PYTHON
+}
+
+install_venv() {
+    # Made anew only when it is missing or was made by an earlier Python.
+    if ! "$venv/bin/python" -B -m pip --version &>/dev/null; then
+        "$python" -m venv --clear "$venv"
+        find "$venv" -name __pycache__ -prune -exec rm -r {} +
+    fi
+    (cd "$checkout" && pip_install --requirement devices/requirements.txt && pip_install --no-deps .)
+    find "$venv"/lib/*/site-packages/numpy -name tests -prune -exec rm -r {} +
+    compile_what_runs
 }
 
 install_program() {
     echo "Installing in $program; on a Pi this takes some minutes."
-    # Made anew only when it is missing or was made by an earlier Python.
-    "$venv/bin/python" -m pip --version &>/dev/null || "$python" -m venv --clear "$venv"
-    (cd "$checkout" && pip_install --constraint constraints.txt '.[gpio]')
+    install_venv
     install -m 644 "$checkout/devices/open_relay.py" "$checkout/docs/raspberry-pi.md" "$program"
     ln -sfn "$venv/bin/tes-mqtt" /usr/local/bin/tes-mqtt
 }
@@ -127,6 +150,7 @@ start_service() {
     fi
 }
 
+[[ ${BASH_SOURCE[0]} == "$0" ]] || return 0 # A test reads the functions alone.
 if [[ ${1-} == -h || ${1-} == --help ]]; then
     usage
     exit

@@ -121,10 +121,12 @@ def test_the_installed_device_bids(pi):
 def test_the_versions_are_those_of_the_constraints(pi):
     installed = set(pi.run("/opt/tes-mqtt/venv/bin/pip freeze --exclude tes-mqtt").split())
     pinned = {
-        line for name in ("constraints.txt", "devices/lgpio.txt") for line in (REPOSITORY / name).open()
+        line.partition(";")[0].strip()
+        for name in ("constraints.txt", "devices/lgpio.txt")
+        for line in (REPOSITORY / name).open()
     }
     assert installed
-    assert installed <= set(map(str.strip, pinned))
+    assert installed <= pinned
 
 
 def test_it_is_confined_and_still_reaches_what_the_hardware_needs(pi):

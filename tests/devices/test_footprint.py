@@ -47,5 +47,5 @@ def test_a_device_stays_under_80_mb_and_loads_no_plotting_or_web_code(tmp_path):
 
     assert int(re.search(r"VmHWM:\s+(\d+) kB", status)[1]) * 1024 < MOST_BYTES
     modules = set((tmp_path / "modules").read_text().split())
-    assert "tes_mqtt.bidders.simulated_aircon" in modules
+    assert "tes_mqtt.bidders.simulated_home" in modules
     assert not modules & {*FOR_SERVERS, "tes_mqtt.web", "tes_mqtt.simulation", "tes_mqtt.testbed"}
