@@ -84,6 +84,9 @@ services:
   coordinator:
     <<: *participant
     command: [run, /market/coordinator, --dashboard, "0.0.0.0:8080"]
+    environment:
+      # Without a list, a dashboard on 0.0.0.0 answers any name, and so any site that points one at it.
+      TES_MQTT_DASHBOARD_HOST: coordinator ${TES_MQTT_DASHBOARD_HOST:-}
     networks: [market, dashboard]
     ports: ["127.0.0.1:${TES_MQTT_DASHBOARD_PORT:-8080}:8080"]
     volumes: ["coordinator:/market/coordinator"]

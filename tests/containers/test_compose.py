@@ -5,7 +5,7 @@ import re
 import secrets
 import shlex
 import subprocess
-from contextlib import suppress
+from contextlib import closing, suppress
 from http.client import HTTPConnection
 
 import pytest
@@ -29,6 +29,7 @@ class Project:
         self.environment = os.environ | {
             "TES_MQTT_IMAGE": self.image,
             "TES_MQTT_DASHBOARD_PORT": str(self.port),
+            "TES_MQTT_DASHBOARD_HOST": "lab.example",
             "TES_MQTT_DEVICES": "6",
             "TES_MQTT_SUPPLIERS": "5",
             "TES_MQTT_CYCLE_SECONDS": "4",
@@ -113,10 +114,16 @@ def test_the_dashboard_is_the_only_port_and_is_on_loopback(project):
         for binding in bindings or []
     }
     assert published == {("coordinator", "127.0.0.1", str(project.port))}
-    connection = HTTPConnection("127.0.0.1", project.port, timeout=60)
-    connection.request("GET", "/")
-    assert b"<title>" in connection.getresponse().read()
-    connection.close()
+
+
+@pytest.mark.parametrize(
+    ("name", "is_answered"),
+    [("127.0.0.1", True), ("localhost", True), ("lab.example", True), ("other.example", False)],
+)
+def test_the_dashboard_answers_only_its_own_names(project, name, is_answered):
+    with closing(HTTPConnection("127.0.0.1", project.port, timeout=60)) as connection:
+        connection.request("GET", "/", headers={"Host": f"{name}:{project.port}"})
+        assert (b"<title>" in connection.getresponse().read()) == is_answered
 
 
 @pytest.mark.parametrize("service", VOLUME_OF)
