@@ -26,7 +26,7 @@ from tes_mqtt.storage.files import write_file
 from tes_mqtt.storage.folder import LEDGER_FILE, Folder
 from tes_mqtt.storage.ledger_reader import LedgerReader
 from tes_mqtt.storage.settings import FeederSettings
-from tes_mqtt.testing.mosquitto import URL_INSIDE, MosquittoContainer, engine_host
+from tes_mqtt.testing.mosquitto import URL_INSIDE, MosquittoContainer
 from tes_mqtt.testing.watched import WatchedBidder
 from tes_mqtt.transport.network import Network
 
@@ -55,6 +55,8 @@ class LiveMarket:
         grid: PriceGrid = _CENTS,
         max_quantity: Number = 1000,
         cycle_seconds: int = 4,
+        max_export: Number = 0,
+        proofs: bool = False,
     ) -> None:
         suppliers = suppliers or {}
         if not customers or bool(suppliers) == bool(feeder):
@@ -65,12 +67,31 @@ class LiveMarket:
         self._cycle_seconds = cycle_seconds
         self._participants: dict[str, LiveDevice | LiveServer] = {}
         self._bidders: dict[str, WatchedBidder] = {}
-        host = engine_host()
-        plan = _plan(host, len(customers), len(suppliers), grid, to_decimal(max_quantity), cycle_seconds)
+        choices = {
+            "devices": len(customers),
+            "suppliers": len(suppliers),
+            "max_devices": len(customers) + len(suppliers),
+            "min_bidders": 1,
+            "key_bits": 2048,
+            "proofs": proofs,
+            "cycle_seconds": cycle_seconds,
+            # A cycle closes once everyone has bid, so a late gate costs nothing and spares a busy machine.
+            "gate_seconds": to_decimal(cycle_seconds) * 3 / 4,
+            "max_demand_kw": to_decimal(max_quantity),
+            "max_supply_kw": to_decimal(max_quantity),
+            "max_export_kw": to_decimal(max_export),
+            "price_min": grid.minimum,
+            "price_max": grid.price(grid.points - 1),
+            "price_step": grid.step,
+            "broker": URL_INSIDE,
+        }
+        plan = validate(choices, LabPlan, "LiveMarket")
         with ExitStack() as stack:
             self.folder = Path(stack.enter_context(TemporaryDirectory(prefix="tes-mqtt-")))
-            create_lab(self.folder, plan)
-            self.broker_url = stack.enter_context(MosquittoContainer(self.folder / "broker", host)).url
+            broker = stack.enter_context(MosquittoContainer())
+            create_lab(self.folder, plan.model_copy(update={"broker_name": (broker.host,)}))
+            broker.serve(self.folder / "broker")
+            self.broker_url = broker.url
             self._network = stack.enter_context(Network())
             self._add_servers()
             for prefix, bidders in (("house", customers), ("supplier", suppliers)):
@@ -145,6 +166,8 @@ class LiveMarket:
                 "base_price": to_decimal(self.feeder.base_price),
                 "capacity_kw": to_decimal(self.feeder.capacity),
             }
+            if self.feeder.export_capacity is not None:
+                terms["export_capacity_kw"] = to_decimal(self.feeder.export_capacity)
             validate(terms, FeederSettings, "feeder")  # The coordinator would only raise an alarm.
             write_file(self.folder / COORDINATOR / _TERMS_FILE, tomli_w.dumps(terms).encode(), durable=False)
 
@@ -168,26 +191,3 @@ class LiveMarket:
         for bidder in self._bidders.values():
             if bidder.errors:
                 raise bidder.errors.pop(0)
-
-
-def _plan(
-    host: str, customers: int, suppliers: int, grid: PriceGrid, max_quantity: Decimal, cycle_seconds: int
-) -> LabPlan:
-    choices = {
-        "broker": URL_INSIDE,
-        "broker_name": (host,),
-        "devices": customers,
-        "suppliers": suppliers,
-        "max_devices": customers + suppliers,
-        "min_bidders": 1,
-        "key_bits": 2048,
-        "cycle_seconds": cycle_seconds,
-        # A cycle closes once everyone has bid, so a late gate costs nothing and spares a busy machine.
-        "gate_seconds": Decimal(cycle_seconds) * 3 / 4,
-        "max_demand_kw": max_quantity,
-        "max_supply_kw": max_quantity,
-        "price_min": grid.minimum,
-        "price_max": grid.price(grid.points - 1),
-        "price_step": grid.step,
-    }
-    return validate(choices, LabPlan, "LiveMarket")

@@ -1,11 +1,11 @@
 """A market's generated broker, in a container."""
 
 import os
-from collections.abc import Iterator
 from contextlib import closing
 from pathlib import Path
 
 from docker.errors import DockerException  # type: ignore[import-untyped]
+from testcontainers.core.config import ConnectionMode
 from testcontainers.core.container import DockerContainer
 from testcontainers.core.docker_client import DockerClient
 from testcontainers.core.wait_strategies import LogMessageWaitStrategy
@@ -22,49 +22,62 @@ _PORT = 8883
 # For `init`. Not a loopback name, or Mosquitto would listen where no published port leads.
 URL_INSIDE = f"mqtts://broker:{_PORT}"
 FOLDER_INSIDE = "/srv"
+_READY_FILE = "ready"
 _START_SECONDS = 120
 
 
-def engine_host() -> str:
-    """Where this process reaches published ports. The broker's certificate must name it."""
+def check_engine() -> None:
     try:
-        engine = DockerClient()
-        with closing(engine.client):
-            engine.client.ping()
-            host: str = engine.host()
+        with closing(DockerClient().client) as engine:
+            engine.ping()
     except (DockerException, OSError) as error:
         raise UserError(f"no container engine answers; start Docker, or set DOCKER_HOST ({error})") from None
-    return "127.0.0.1" if host == "localhost" else host
 
 
 class MosquittoContainer(DockerContainer):
-    """Its files are copied in, since a mount would need a local engine and a matching user."""
+    """Enter it, make a market whose broker's certificate names `host`, and `serve` that broker's folder.
 
-    def __init__(self, folder: Path, host: str) -> None:
+    The order is forced: where the tests run in a container too, `host` is known only once this one runs.
+    """
+
+    def __init__(self) -> None:
+        check_engine()
+        script = f"until [ -e {_READY_FILE} ]; do sleep 0.1; done; exec mosquitto -c {CONFIG_FILE}"
         super().__init__(
             os.environ.get(IMAGE_VARIABLE) or IMAGE,
-            entrypoint=["mosquitto", "-c", CONFIG_FILE],
+            entrypoint=["sh", "-c", script],
             command="",
             working_dir=FOLDER_INSIDE,
         )
-        self._folder, self._host = folder, host
-        is_local = Endpoint(host, _PORT).is_loopback
-        self.ports[str(_PORT)] = (host, None) if is_local else None  # type: ignore[assignment]
-        self.waiting_for(
-            LogMessageWaitStrategy(r"mosquitto version \S+ running").with_startup_timeout(_START_SECONDS)
-        )
-        for file in self._files():
-            self.with_copy_into_container(*file)
+        engine = self.get_docker_client()
+        mode, engine_host = engine.get_connection_mode(), _as_address(engine.host())
+        if mode.use_mapped_port:
+            is_local = mode is ConnectionMode.docker_host and Endpoint(engine_host, _PORT).is_loopback
+            self.ports[str(_PORT)] = (engine_host, None) if is_local else None  # type: ignore[assignment]
+
+    @property
+    def host(self) -> str:
+        """Where this process reaches the container."""
+        return _as_address(self.get_container_host_ip())
 
     @property
     def url(self) -> str:
-        return Endpoint(self._host, self.get_exposed_port(_PORT), tls=True).url
+        return Endpoint(self.host, self.get_exposed_port(_PORT), tls=True).url
 
-    def _files(self) -> Iterator[tuple[bytes, str, int]]:
-        for path in self._folder.rglob("*"):
+    def serve(self, folder: Path) -> None:
+        """Its files are copied in, since a mount would need a local engine and a matching user."""
+        for path in folder.rglob("*"):
             if path.is_file() and path.name != KEYS_FILE:
-                yield (
-                    path.read_bytes(),
-                    f"{FOLDER_INSIDE}/{path.relative_to(self._folder).as_posix()}",
-                    0o600,
-                )
+                inside = f"{FOLDER_INSIDE}/{path.relative_to(folder).as_posix()}"
+                self.copy_into_container(path.read_bytes(), inside, 0o600)
+        self.copy_into_container(b"", f"{FOLDER_INSIDE}/{_READY_FILE}")
+        is_running = LogMessageWaitStrategy(r"mosquitto version \S+ running")
+        try:
+            is_running.with_startup_timeout(_START_SECONDS).wait_until_ready(self)
+        except (TimeoutError, RuntimeError) as error:
+            error.add_note(b"".join(self.get_logs()).decode(errors="replace"))
+            raise
+
+
+def _as_address(host: str) -> str:
+    return "127.0.0.1" if host == "localhost" else host

@@ -15,10 +15,12 @@ SUM = "tes/m/cycle/1/sum/aggregator/0"
 
 
 @pytest.fixture(scope="module")
-def lab(host, tmp_path_factory):
+def lab(tmp_path_factory):
     folder = tmp_path_factory.mktemp("lab")
-    tes("init", folder, "--market=m", "--key-bits=2048", "--broker", URL_INSIDE, "--broker-name", host)
-    with MosquittoContainer(folder / "broker", host) as broker:
+    with MosquittoContainer() as broker:
+        flags = ["--market=m", "--key-bits=2048", "--broker", URL_INSIDE]
+        tes("init", folder, *flags, "--broker-name", broker.host)
+        broker.serve(folder / "broker")
         url = broker.url
         yield SimpleNamespace(
             folder=folder, url=url, client=lambda place, **options: Client(url, folder / place, **options)

@@ -10,7 +10,7 @@ from tes_mqtt.storage.folder import Folder
 from tes_mqtt.storage.ledger import Ledger
 from tes_mqtt.testbed.connected_group import ConnectedGroup
 from tes_mqtt.testbed.role_group import RoleGroup
-from tes_mqtt.testing.mosquitto import URL_INSIDE, MosquittoContainer
+from tes_mqtt.testing.mosquitto import URL_INSIDE
 from tes_mqtt.transport.network import Network
 from tests.containers.clients import Client
 from tests.processes import tes, wait_for
@@ -21,14 +21,15 @@ NOW = 1_000_000 * 300_000  # A cycle's start. The clock stands still, so no mach
 
 @pytest.mark.slow
 @pytest.mark.timeout(900)
-def test_a_burst_of_5000_bids_loses_none(host, tmp_path):
+def test_a_burst_of_5000_bids_loses_none(broker, tmp_path):
     """The worst case: the broker has taken every bid before the aggregator reads the first."""
     flags = [f"--devices={BIDS}", "--key-bits=2048", "--price-step=0.1", "--broker", URL_INSIDE]
-    tes("init", tmp_path, *flags, "--broker-name", host)
+    tes("init", tmp_path, *flags, "--broker-name", broker.host)
     # One connection may send for all, since 5,000 handshakes would spread the burst over minutes.
     with (tmp_path / "broker/acl").open("a") as acl:
         acl.write("\nuser house-1\ntopic write tes/+/cycle/+/bid/#\n")
-    with MosquittoContainer(tmp_path / "broker", host) as broker, Network() as network:
+    broker.serve(tmp_path / "broker")
+    with Network() as network:
         url = broker.url
         coordinator, aggregator = (
             station(network, url, tmp_path / name) for name in ("coordinator", "aggregator")

@@ -1,5 +1,6 @@
 """Whole cycles over TLS, through the API that users get."""
 
+import os
 import re
 import shutil
 import sys
@@ -11,10 +12,22 @@ import pytest
 from tes_mqtt import Bidder, Feeder, Market, Status
 from tes_mqtt.testing import LiveMarket, live_market  # noqa: F401
 from tests.containers.clients import Client
-from tests.needs import REPOSITORY
+from tests.needs import REPOSITORY, missing
 from tests.processes import succeed, table, tes, wait_for
 
 pytestmark = pytest.mark.slow
+
+ONE_CYCLE = """
+from tes_mqtt import Bidder, Feeder
+from tes_mqtt.testing import LiveMarket
+
+class Steady(Bidder):
+    def bid(self, request):
+        return [1] * len(request.prices)
+
+with LiveMarket(customers={"steady": Steady()}, feeder=Feeder("0.10", 10)) as market:
+    print("price", market.run_cycle().price)
+"""
 
 
 class Step(Bidder):
@@ -76,6 +89,47 @@ def test_the_coordinators_certificate_sees_the_sum_of_a_real_cycle_and_no_bid(li
         assert market.run_cycle().status is Status.CLEARED
         wait_for(lambda: any("/sum/" in topic for topic in observer.topics), "the sum")
     assert not [topic for topic in observer.topics if "/bid/" in topic]
+
+
+def test_exports_are_held_to_the_feeders_limit_as_in_memory(live_market):  # noqa: F811
+    class Solar(Bidder):
+        def bid(self, request):
+            return [-5 if price >= Decimal("0.04") else 0 for price in request.prices]
+
+    def arguments():
+        customers = {"roof": Solar(), "pool": Step(2, "0.30")}
+        return {"customers": customers, "feeder": Feeder("0.10", 10, export_capacity=1), "max_export": 5}
+
+    result = live_market(**arguments()).run_cycle()
+    assert result.price < Decimal("0.10")
+    assert result.quantity >= -1
+    with Market(**arguments()) as in_memory:
+        assert in_memory.run_cycle() == result
+
+
+@pytest.mark.parametrize("mode", [None, "bridge_ip"])
+def test_it_works_when_the_tests_run_in_a_container_beside_the_broker(engine, mode):
+    """As in a CI job that mounts the engine's socket. Its 127.0.0.1 is not the engine's."""
+    image = os.environ.get("TES_MQTT_SYSTEMD_IMAGE") or missing(
+        "no image like this host; use .ci/with-podman"
+    )
+    socket = os.environ["DOCKER_HOST"].removeprefix("unix://")
+    names = ("DOCKER_HOST", "TES_MQTT_MOSQUITTO_IMAGE", "TESTCONTAINERS_RYUK_DISABLED")
+    environment = {name: os.environ[name] for name in names} | {"PYTHONPATH": str(REPOSITORY)}
+    container = engine.containers.run(
+        image,
+        # Docker makes this file, by which testcontainers knows where it is. Podman does not.
+        ["sh", "-c", 'touch /.dockerenv && exec "$@"', "sh", sys.executable, "-c", ONE_CYCLE],
+        environment=environment | ({"TESTCONTAINERS_CONNECTION_MODE": mode} if mode else {}),
+        volumes=[f"{path}:{path}:ro" for path in (socket, REPOSITORY, sys.prefix)],
+        network_mode="bridge",
+        detach=True,
+    )
+    try:
+        status, output = container.wait()["StatusCode"], container.logs().decode()
+    finally:
+        container.remove(force=True)
+    assert (status, "price 0.10" in output) == (0, True), output
 
 
 def test_a_bidders_exception_reaches_the_test(live_market):  # noqa: F811

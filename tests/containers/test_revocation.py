@@ -1,18 +1,16 @@
 import pytest
 
-from tes_mqtt.testing.mosquitto import FOLDER_INSIDE, URL_INSIDE, MosquittoContainer
+from tes_mqtt.testing.mosquitto import FOLDER_INSIDE, URL_INSIDE
 from tests.containers.clients import Client
 from tests.processes import cycles_with, outcomes, running, table, tes, wait_for
 
 
 @pytest.mark.slow
-def test_a_revoked_device_no_longer_counts_and_is_then_shut_out(host, tmp_path):
+def test_a_revoked_device_no_longer_counts_and_is_then_shut_out(broker, tmp_path):
     flags = ["--devices=6", "--cycle-seconds=3", "--gate-seconds=2", "--key-bits=2048"]
-    tes("init", tmp_path, *flags, "--broker", URL_INSIDE, "--broker-name", host)
-    with (
-        MosquittoContainer(tmp_path / "broker", host) as broker,
-        running("run", tmp_path, "--broker", broker.url),
-    ):
+    tes("init", tmp_path, *flags, "--broker", URL_INSIDE, "--broker-name", broker.host)
+    broker.serve(tmp_path / "broker")
+    with running("run", tmp_path, "--broker", broker.url):
         wait_for(lambda: cycles_with(tmp_path, bids=6), "a cycle with every bid")
         tes("revoke", tmp_path / "registrar", "house-3")
 
