@@ -74,6 +74,7 @@ class AlarmCode(StrEnum):
     NO_PRICE = "no_price"
     NO_READING = "no_reading"
     NO_SUM = "no_sum"
+    NO_VERDICT = "no_verdict"
     PUBLISH_DENIED = "publish_denied"
     RETIRED_KEY = "retired_key"
     ROSTER_MISMATCH = "roster_mismatch"

@@ -5,7 +5,7 @@ from collections import deque
 from typing import NamedTuple
 
 from tes_mqtt.protocol.documents.manifest import Manifest
-from tes_mqtt.protocol.documents.rules import Method
+from tes_mqtt.protocol.documents.rules import Method, Rule
 from tes_mqtt.protocol.effects import Effect, Message, Now, Role, Save
 from tes_mqtt.protocol.records import Position
 from tes_mqtt.protocol.screening import History, expected_kind, screen
@@ -105,6 +105,9 @@ class Follower(Role):
             opening.index or 0
         ) >= rules.points:
             raise Rejected(Reason.MALFORMED, "not a question that this market's method asks")
+        states = (opening.roster is not None, opening.terms is not None)
+        if states != (rules.proofs, rules.proofs and rules.rule is Rule.FEEDER):
+            raise Rejected(Reason.MALFORMED, "it states the roster and the terms exactly if proofs need them")
         self._check_fresh(verified, opening.sent, opening.end, now)
         effects = self._follow(verified)
         self._opens_seen.add(digest)

@@ -55,6 +55,9 @@ class AggregatorState(Model):
     position: Position
     cohort: list[Id]  # The senders that an iterative cycle's first round counted.
     releases: list[Release]
+    # At the root of a market with proofs.
+    terms: Terms | None = added(None)
+    verdict: bytes | None = added(None)
 
 
 class SumReleased(Model):

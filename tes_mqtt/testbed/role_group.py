@@ -42,9 +42,9 @@ def addressee(topic: str, manifest: Manifest) -> str | None:
     match kind_of_topic(topic):
         case Kind.BID:
             return levels[5]
-        case Kind.PARTIAL:
+        case Kind.PARTIAL | Kind.CLAIM:
             return manifest.body.root
-        case Kind.SUM:
+        case Kind.SUM | Kind.VERDICT:
             return COORDINATOR
         case Kind.PRICE | Kind.RESEND:
             return levels[3]

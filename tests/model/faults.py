@@ -14,6 +14,16 @@ MARKETS = {
     "tree": {"leaves": 2},
     "paillier": {"signature": "paillier"},
     "iterative tree": {"leaves": 2, "method": "iterative", "scheme": "pointwise"},
+    "exports": {"rule": "feeder", "customers": 4, "suppliers": 0, "max_export": 900, "method": "iterative"},
+    "proofs": {"proofs": True, "points": 3},
+    "proofs tree": {
+        "proofs": True,
+        "points": 3,
+        "leaves": 2,
+        "rule": "feeder",
+        "suppliers": 0,
+        "max_export": 900,
+    },
 }
 _STRANGER = SigningKey(Algorithm.ED25519, bytes(32))
 _WAITS = (1, 500, GATE - 1, GATE, GATE + 1, DEADLINE, CYCLE, CYCLE, 5 * CYCLE // 2)
@@ -81,7 +91,9 @@ class Chaos:
 
     def spoil_links(self, random):
         """Messages of some kinds are lost, doubled or held back until `release_delayed`."""
-        kinds = random.sample(["open", "bid", "partial", "sum", "price", "resend"], random.randint(1, 3))
+        kinds = random.sample(
+            ["open", "bid", "partial", "sum", "price", "resend", "claim", "verdict"], random.randint(1, 3)
+        )
         rate = random.choice((0.3, 0.6, 1))
 
         def link(receiver, message):

@@ -26,7 +26,7 @@ GATE = 4_000
 DEADLINE = 8_000
 FIRST_CYCLE = 180_000_000  # In 2027.
 YEAR = 365 * 86_400_000
-TERMS = Terms(base_price="0.15", capacity=900, reserve=100)
+TERMS = Terms(base_price="0.15", capacity=900, reserve=100, export_capacity=300)
 
 
 def make_rules(**changes):
@@ -115,7 +115,7 @@ class World:
     def curve(self, name, cycle):
         side = self.new_market.roster.members[name].side
         draw = random.Random(f"{name} {cycle}")
-        units = [draw.randint(0, self.rules.max_units(side)) for _ in range(self.rules.points)]
+        units = [draw.randint(*self.rules.limits(side)) for _ in range(self.rules.points)]
         return Curve(side, tuple(sorted(units, reverse=side is Side.DEMAND)))
 
     def sent(self, kind, party=None):

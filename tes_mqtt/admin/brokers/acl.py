@@ -9,17 +9,20 @@ from tes_mqtt.protocol.wire.stamp import COORDINATOR, Kind, topic
 
 # Mosquitto takes quadratic time to load users, so a larger fleet has patterns alone.
 MAX_LISTED_OBSERVERS = 2000
+_TO_DEVICES = (Kind.MANIFEST, Kind.OPEN, Kind.PRICE)
 
 
 def server_topics(manifest: Manifest, name: str) -> tuple[list[str], list[str]]:
     """What a server reads and what it writes, beyond what everyone does."""
     on, root = partial(topic, manifest.market), manifest.body.root
+    is_judged = manifest.rules.proofs and name in (COORDINATOR, root)
+    claims, verdicts = ([on(kind)] if is_judged else [] for kind in (Kind.CLAIM, Kind.VERDICT))
     if name == COORDINATOR:
-        return [on(Kind.SUM, sender=root)], [on(Kind.MANIFEST), on(Kind.OPEN), on(Kind.PRICE)]
+        return [on(Kind.SUM, sender=root), *verdicts], [*map(on, _TO_DEVICES), *claims]
     result = on(Kind.SUM if name == root else Kind.PARTIAL, sender=name)
     if name in manifest.bid_takers:
-        return [on(Kind.BID, recipient=name)], [result, on(Kind.RESEND)]
-    return [on(Kind.PARTIAL)], [result]
+        return [on(Kind.BID, recipient=name), *claims], [result, on(Kind.RESEND), *verdicts]
+    return [on(Kind.PARTIAL), *claims], [result, *verdicts]
 
 
 def access_list(
@@ -81,7 +84,7 @@ def _bridge(manifest: Manifest, leaf: str) -> Iterator[str]:
 def _local_bridge(manifest: Manifest) -> Iterator[str]:
     yield f"user {LOCAL_BRIDGE_NAME}"
     yield f"topic read {topic(manifest.market, Kind.PARTIAL)}"
-    yield from (f"topic write {each}" for each in server_topics(manifest, COORDINATOR)[1])
+    yield from (f"topic write {topic(manifest.market, kind)}" for kind in _TO_DEVICES)
 
 
 def _device_observer(manifest: Manifest, name: str) -> Iterator[str]:

@@ -119,8 +119,10 @@ def describe_lab(folder: Path, plan: LabPlan, manifest: Manifest) -> str:
     lines = [
         f"Made the {manifest.rules.rule} market {manifest.market} in {where}: {plan.devices:,} customers, "
         f"{plan.suppliers:,} suppliers, a cycle every {plan.cycle_seconds} s, broker {root.url}.",
-        "Next, each in a terminal of its own:",
     ]
+    if not plan.proofs:
+        lines.append("It trusts every insider. With --proofs, no one device or server could forge the price.")
+    lines.append("Next, each in a terminal of its own:")
     if invitation.access == "anonymous" and not plan.leaf_broker:
         lines.append(f"  tes-mqtt broker --port {root.port}    # or Mosquitto, from {where}/broker")
     elif invitation.access != "existing":

@@ -10,6 +10,7 @@ from tes_mqtt.cli.options import (
     BrokerUser,
     KeyBits,
     Method,
+    Proofs,
     Scheme,
     Signature,
     example,
@@ -26,7 +27,8 @@ def _number(help_text: str) -> typer.models.OptionInfo:
 
 @app.command(
     epilog=example(
-        "init lab --devices 6 --suppliers 5 --cycle-seconds 3", "init lab --broker mqtts://broker.lab:8883"
+        "init lab --devices 6 --suppliers 5 --cycle-seconds 3 --proofs",
+        "init lab --broker mqtts://broker.lab:8883",
     )
 )
 def init(
@@ -85,6 +87,7 @@ def init(
     scheme: Scheme = None,
     method: Method = None,
     key_bits: KeyBits = None,
+    proofs: Proofs = None,
 ) -> None:
     """Make a lab market that runs as it is.
 

@@ -10,6 +10,8 @@ from tes_mqtt.protocol.aggregator.tally import Contribution, Tally, read_product
 from tes_mqtt.protocol.documents.manifest import Manifest
 from tes_mqtt.protocol.documents.roster import Roster
 from tes_mqtt.protocol.documents.rules import Method
+from tes_mqtt.protocol.effects import Effect
+from tes_mqtt.protocol.proofs.pledges import read_pledges
 from tes_mqtt.protocol.wire.bodies import MIXED_ROSTERS, Bid, Fallback, Open, Sum
 from tes_mqtt.protocol.wire.envelope import Envelope
 from tes_mqtt.protocol.wire.refusals import Reason, Rejected
@@ -37,6 +39,8 @@ class Collection(ABC):
         self.roster = roster
         self._key = key
         self._sender_withheld = False
+        self.pledges: dict[str, bytes] = {}  # With proofs, by member.
+        self.invalid: list[str] = []  # With proofs, those whose bid failed.
         self.rosters_used: dict[str, int] = {}  # By leaf.
 
     @staticmethod
@@ -53,8 +57,12 @@ class Collection(ABC):
         """In market time."""
 
     @abstractmethod
-    def add(self, envelope: Envelope) -> None:
+    def add(self, envelope: Envelope) -> list[Effect]:
         """Unseals a verified message and multiplies it in, or raises `Rejected` and changes nothing."""
+
+    def settle(self) -> list[Effect]:
+        """Finishes whatever checks `add` has put off."""
+        return []
 
     @property
     def is_complete(self) -> bool:
@@ -108,7 +116,7 @@ class BidCollection(Collection):
     def closes(self) -> int:
         return self.opening.gate
 
-    def add(self, envelope: Envelope) -> None:
+    def add(self, envelope: Envelope) -> list[Effect]:
         stamp, bid = envelope.stamp, Bid.read(envelope.body)
         data, side = self._unseal(bid.index, bid.sealed, stamp), self.roster.members[stamp.sender].side
         try:
@@ -116,6 +124,7 @@ class BidCollection(Collection):
         except ValueError as error:
             raise Rejected(Reason.MALFORMED, str(error)) from None
         self.tally.add(stamp.sender, stamp.part, Contribution({side: [stamp.sender]}, {side: ciphertexts}))
+        return []
 
 
 class PartialCollection(Collection):
@@ -135,7 +144,7 @@ class PartialCollection(Collection):
         is_iterative = self.manifest.rules.method is Method.ITERATIVE
         return self.opening.gate + (self.opening.deadline - self.opening.gate) // (6 if is_iterative else 2)
 
-    def add(self, envelope: Envelope) -> None:
+    def add(self, envelope: Envelope) -> list[Effect]:
         stamp, body = envelope.stamp, Sum.read(envelope.body)
         contribution = read_product(body, self._unseal(body.index, body.ciphertexts, stamp), self.manifest)
         for side, names in body.members.items():
@@ -147,7 +156,15 @@ class PartialCollection(Collection):
                     raise Rejected(Reason.MALFORMED, f"{name} is not one of the devices of {stamp.sender}")
         if body.withheld and self.number == 0:
             raise Rejected(Reason.MALFORMED, "a leaf withholds nothing in the first round")
+        if self.manifest.rules.proofs:
+            read_pledges(body, stamp, self.manifest, self.roster)
+            if any(self.roster.members[name].aggregator != stamp.sender for name in body.invalid):
+                raise Rejected(Reason.MALFORMED, f"{stamp.sender} names another leaf's device as invalid")
         self.tally.add(stamp.sender, stamp.part, contribution)
         self.rosters_used[stamp.sender] = body.roster
         self._sender_withheld |= body.withheld is not None
         self.refusals.update(body.refusals)
+        if self.manifest.rules.proofs:
+            self.pledges.update(zip(body.demand + body.supply, body.pledges, strict=True))
+            self.invalid += body.invalid
+        return []

@@ -12,6 +12,8 @@ from typing import NamedTuple
 from tes_mqtt.crypto.signatures import SigningKey, VerifyKey
 from tes_mqtt.protocol.aggregator.collection import BidCollection, Collection, PartialCollection
 from tes_mqtt.protocol.aggregator.lost_ledger import LostLedger
+from tes_mqtt.protocol.aggregator.proven_collection import ProvenCollection
+from tes_mqtt.protocol.aggregator.referee import Referee
 from tes_mqtt.protocol.aggregator.reminders import Reminders
 from tes_mqtt.protocol.aggregator.sums import write_sums
 from tes_mqtt.protocol.aggregator.waiting_room import WaitingRoom
@@ -22,7 +24,7 @@ from tes_mqtt.protocol.effects import Alarm, AlarmCode, Effect, Message, Now, Pu
 from tes_mqtt.protocol.follower import Follower
 from tes_mqtt.protocol.records import AggregatorState, Release, SumReleased
 from tes_mqtt.protocol.screening import screen
-from tes_mqtt.protocol.wire.bodies import Open, capped
+from tes_mqtt.protocol.wire.bodies import Claim, Open, capped
 from tes_mqtt.protocol.wire.envelope import Envelope, fingerprint, forged
 from tes_mqtt.protocol.wire.refusals import Reason, Rejected
 from tes_mqtt.protocol.wire.stamp import COORDINATOR, EVERYONE, Kind, Stamp, kind_of_topic, topic
@@ -55,14 +57,17 @@ class Aggregator(Follower):
         state: AggregatorState | None = None,
         lost_ledger: bool = False,
         parallel_map: ParallelMap = map,
+        previous_roster: Roster | None = None,
     ) -> None:
         super().__init__(name, manifest, state.position if state else None)
         self.keyring = keyring
-        self.rosters = RosterInForce(roster)
+        self.rosters = RosterInForce(roster, previous_roster)
         self._lost_ledger = LostLedger(manifest.rules.cycle_ms) if lost_ledger and state is None else None
         self._parallel_map = parallel_map
-        self._collects = BidCollection if name in manifest.bid_takers else PartialCollection
+        bids = ProvenCollection if manifest.rules.proofs else BidCollection
+        self._collects: type[Collection] = bids if name in manifest.bid_takers else PartialCollection
         root = manifest.body.root
+        self._gives_verdicts = manifest.rules.proofs and name == root
         self._sends = (Kind.SUM, COORDINATOR) if name == root else (Kind.PARTIAL, root)
         self._early = WaitingRoom()
         self._refusals: Counter[Reason] = Counter()  # Since the last sum.
@@ -71,10 +76,13 @@ class Aggregator(Follower):
         self._releases = list(state.releases) if state and self.position else []
         self._round: _Round | None = None  # While it collects.
         self._accepted: dict[tuple[str, int], bytes] = {}  # Fingerprints, by sender and part.
+        self._referee = self._referee_for(state) if state and self.position else None
 
     def subscriptions(self) -> list[str]:
-        own = topic(self.manifest.market, self._collects.KIND, recipient=self.name)
-        return [*super().subscriptions(), own]
+        kinds = [self._collects.KIND, *([Kind.CLAIM] if self._gives_verdicts else [])]
+        return super().subscriptions() + [
+            topic(self.manifest.market, kind, recipient=self.name) for kind in kinds
+        ]
 
     def connected(self, now: Now) -> list[Effect]:
         if self._lost_ledger:
@@ -120,7 +128,7 @@ class Aggregator(Follower):
                 if not is_signed:
                     raise forged(arrival.envelope.stamp)
                 if self._counts(arrival) and self._round:
-                    self._add(arrival, self._round, now)
+                    effects += self._add(arrival, self._round, now)
             except Rejected as rejected:
                 effects += self._refuse(arrival.message, rejected)
         if self._round and self._round.collection.is_complete:
@@ -162,12 +170,13 @@ class Aggregator(Follower):
             raise Rejected(Reason.DUPLICATE, f"{stamp.sender} has already sent another {stamp.kind}")
         return True
 
-    def _add(self, arrival: Arrival, current: _Round, now: Now) -> None:
+    def _add(self, arrival: Arrival, current: _Round, now: Now) -> list[Effect]:
         stamp = arrival.envelope.stamp
-        current.collection.add(arrival.envelope)
+        effects = current.collection.add(arrival.envelope)
         current.reminders.postpone(now)
         self._accepted[stamp.sender, stamp.part] = fingerprint(arrival.message.payload)
         self._history.add(stamp.sender, stamp.cycle)
+        return effects
 
     def _is_copy(self, stamp: Stamp, message: Message) -> bool:
         known = self._accepted.get((stamp.sender, stamp.part))
@@ -198,7 +207,8 @@ class Aggregator(Follower):
 
     def _cycle_began(self) -> list[Effect]:
         self._round, self._cohort, self._releases, self._accepted = None, [], [], {}
-        return [Save((document,)) for document in self.rosters.advance()]
+        self._referee = None
+        return self._take_roster()
 
     def _opened(self, round_number: int, opening: Open, retained: bool, now: Now) -> list[Effect]:
         assert self.position
@@ -210,12 +220,31 @@ class Aggregator(Follower):
             or (self._lost_ledger and self._lost_ledger.may_have_summed(self.position.cycle, now))
         ):
             return self.tick(now)
-        manifest, roster = self.manifest, self.rosters.current
+        # With proofs every server must judge by the same roster, which may have come since the cycle began.
+        effects = self._take_roster() if (opening.roster or 0) > self.rosters.current.version else []
+        roster = self.rosters.named(opening.roster or self.rosters.current.version)
+        if roster is not self.rosters.current:
+            detail = (
+                f"the coordinator uses roster {opening.roster} and {self.name} {self.rosters.current.version}"
+            )
+            effects.append(Alarm(AlarmCode.ROSTER_MISMATCH, detail))
+        if roster:
+            effects += self._begin_round(round_number, opening, roster, now)
+        # A stored `open` means that this aggregator joined late, and bids may have gone unheard.
+        return effects + (self._remind(now) if retained else [])
+
+    def _take_roster(self) -> list[Effect]:
+        return [Save((document,)) for document in self.rosters.advance()]
+
+    def _begin_round(self, round_number: int, opening: Open, roster: Roster, now: Now) -> list[Effect]:
+        manifest, current = self.manifest, self.rosters.current
         keys = self.keyring.as_aggregator(manifest.body.aggregators[self.name])
         if keys is None:
             detail = f"manifest {manifest.version} names keys that this aggregator does not hold"
             return [Alarm(AlarmCode.MISSING_KEY, detail)]
         expected = set(self._cohort) if round_number else self._collects.senders(self.name, manifest, roster)
+        if roster is not current and self._collects.KIND is Kind.BID:  # It takes no one who has been revoked.
+            expected = {name for name in expected if current.members.get(name) == roster.members[name]}
         collection = self._collects(round_number, opening, expected, manifest, roster, keys[1])
         closes = self._time.to_monotonic(collection.closes)
         if now.monotonic >= closes:
@@ -223,8 +252,7 @@ class Aggregator(Follower):
         request = self._stamp(Kind.RESEND, EVERYONE, round_number)
         devices = expected if collection.KIND is Kind.BID else ()
         self._round = _Round(collection, Reminders(keys[0], request, devices, closes, now), keys[0])
-        # A stored `open` means that this aggregator joined late, and bids may have gone unheard.
-        return self._take_early(now) + (self._remind(now) if retained else [])
+        return self._take_early(now)
 
     def _take_early(self, now: Now) -> list[Effect]:
         effects, due = [], []
@@ -241,6 +269,7 @@ class Aggregator(Follower):
     def _release(self, current: _Round) -> list[Effect]:
         assert self.position
         collection, tally = current.collection, current.collection.tally
+        effects = collection.settle()
         summary = SumReleased(
             cycle=self.position.cycle,
             start=collection.opening.start,
@@ -255,17 +284,33 @@ class Aggregator(Follower):
         self._refusals.clear()
         if collection.number == 0 and self.manifest.rules.rounds > 1:
             self._cohort = sorted(tally.senders)
-        state = AggregatorState(position=self.position, cohort=self._cohort, releases=self._releases)
-        alarms = [
-            Alarm(
-                AlarmCode.ROSTER_MISMATCH,
-                f"{leaf} uses roster {used} and {self.name} {collection.roster.version}",
-            )
+        state = AggregatorState(
+            position=self.position,
+            cohort=self._cohort,
+            releases=self._releases,
+            terms=collection.opening.terms,
+        )
+        self._referee = self._referee_for(state)
+        own = collection.roster.version
+        effects += [
+            Alarm(AlarmCode.ROSTER_MISMATCH, f"{leaf} uses roster {used} and {self.name} {own}")
             for leaf, used in collection.rosters_used.items()
-            if used != collection.roster.version and collection.number == 0
+            if used != own and collection.number == 0
         ]
-        return [Save((state, summary)), *self._publish(self._releases[-1]), *alarms]
+        return [*effects, Save((state, summary)), *self._publish(self._releases[-1])]
 
     def _publish(self, release: Release) -> list[Effect]:
         parts = zip(self.manifest.rules.parts(release.round), release.messages, strict=True)
         return [Publish(self._stamp(*self._sends, part).topic, message) for part, message in parts]
+
+    def _referee_for(self, state: AggregatorState) -> Referee | None:
+        return Referee(state, self.manifest, self.rosters) if self._gives_verdicts else None
+
+    def _accept(self, message: Message, now: Now) -> list[Effect]:
+        if not self._gives_verdicts or kind_of_topic(message.topic) is not Kind.CLAIM:
+            return super()._accept(message, now)
+        envelope = self._verify(self._read(Kind.CLAIM, message, self.name), message).envelope
+        keys = self.keyring.as_aggregator(self.manifest.body.aggregators[self.name])
+        if self._referee is None or keys is None or not self._is_of_this_cycle(envelope.stamp):
+            raise Rejected(Reason.REORDERED, f"this aggregator has no sum of cycle {envelope.stamp.cycle}")
+        return self._referee.judge(message.payload, Claim.read(envelope.body), keys[0])

@@ -17,8 +17,9 @@ def write_sums(
 ) -> Iterator[bytes]:
     tally, manifest = collection.tally, collection.manifest
     # Two leaves can name one device that the root does not know. Refusing the second would reward a liar.
-    demand = set(tally.members[Side.DEMAND])
-    supply = set(tally.members[Side.SUPPLY]) - demand
+    demand = sorted(set(tally.members[Side.DEMAND]))
+    supply = sorted(set(tally.members[Side.SUPPLY]).difference(demand))
+    pledged = demand + supply if collection.pledges and not summary.withheld else []
     for part in tally.parts:
         stamp = stamp._replace(part=part)
         products = [] if summary.withheld else [value for side in Side for value in tally.product(part, side)]
@@ -28,10 +29,12 @@ def write_sums(
         body = Sum(
             index=collection.opening.index,
             roster=collection.roster_version,
-            demand=sorted(demand),
-            supply=sorted(supply),
+            demand=demand,
+            supply=supply,
             ciphertexts=data,
             withheld=summary.withheld,
             refusals=summary.refusals if part == tally.parts[0] else {},
+            pledges=[collection.pledges[name] for name in pledged],
+            invalid=sorted(collection.invalid),
         )
         yield sign(key, stamp, body)

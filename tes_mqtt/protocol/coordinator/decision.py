@@ -13,6 +13,7 @@ from tes_mqtt.protocol.documents.roster import Roster
 from tes_mqtt.protocol.documents.rules import Method
 from tes_mqtt.protocol.records import Terms
 from tes_mqtt.protocol.wire.bodies import Fallback, Sum
+from tes_mqtt.protocol.wire.envelope import Envelope
 from tes_mqtt.protocol.wire.refusals import Reason, Rejected
 
 
@@ -20,6 +21,8 @@ class Decision:
     def __init__(self, manifest: Manifest, roster: Roster, key: PrivateKey, terms: Terms | None) -> None:
         self.round = 0
         self.members: dict[Side, list[str]] | None = None  # Fixed by the first part to arrive.
+        self.invalid: list[str] = []  # With proofs, those whom the aggregators left out.
+        self.fallback_at_deadline = Fallback.NO_SUM
         self.refusals: Counter[Reason] = Counter()
         # The decrypted sums, by grid index. An iterative cycle learns only a few.
         self.sums: dict[Side, dict[int, int]] = {side: {} for side in Side}
@@ -32,8 +35,9 @@ class Decision:
         self._asked: set[int] = set()
         self.index = self._next_question()
 
-    def add(self, part: int, body: Sum) -> Clearing | Fallback | None:
+    def add(self, envelope: Envelope) -> Clearing | Fallback | None:
         """None means that more is needed: another part or, if `round` has risen, another round."""
+        part, body = envelope.stamp.part, Sum.read(envelope.body)
         product = read_product(body, body.ciphertexts, self._manifest)
         self._check(body)
         self.refusals.update(body.refusals)
@@ -66,8 +70,7 @@ class Decision:
     def _decrypt(self, part: int, product: Contribution) -> None:
         width = self._rules.slots_per_part
         for side, ciphertexts in product.ciphertexts.items():
-            blocks = [self._key.decrypt(value) for value in ciphertexts]
-            values = self._manifest.packing[side].unpack(blocks, width) if blocks else [0] * width
+            values = self._unpack(side, [self._key.decrypt(value) for value in ciphertexts])
             bidders = len(product.members[side])
             if max(values) > bidders * self._rules.largest_plaintext(side):
                 raise ValueError("more than its bidders can have bid")
@@ -82,6 +85,10 @@ class Decision:
                     known = self.sums[side].setdefault(index, value)
                 if value != known:
                     raise ValueError("it contradicts an earlier round")
+
+    def _unpack(self, side: Side, blocks: list[int]) -> list[int]:
+        width = self._rules.slots_per_part
+        return self._manifest.packing[side].unpack(blocks, width) if blocks else [0] * width
 
     def _end_round(self) -> Clearing | Fallback | None:
         for side, sums in self.sums.items():

@@ -26,6 +26,7 @@ def conclude(
     rules: Rules,
     roster: Roster,
     now: int,
+    verdict: bytes | None = None,
 ) -> tuple[CoordinatorState, Outcome]:
     cleared = result if isinstance(result, Clearing) else Clearing(Status.FALLBACK)
     price = Price(
@@ -40,6 +41,7 @@ def conclude(
         # It stands until the next cycle's outcome is due, so that devices are never without one.
         valid_until=state.opening.end + rules.deadline_ms,
         sent=now,
+        verdict=verdict,
     )
     members = decision.members or {}
     bidders = set(chain.from_iterable(members.values()))
@@ -58,6 +60,7 @@ def conclude(
         curves={side: [known.get(index) for index in range(rules.points)] for side, known in sums.items()},
         refusals=capped(decision.refusals),
         rounds=decision.round + 1,
+        invalid=decision.invalid[:_SILENT_NAMES_KEPT],
     )
     return state.model_copy(update={"decision": price, "counted": sorted(bidders)}), outcome
 

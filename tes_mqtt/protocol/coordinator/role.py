@@ -9,16 +9,17 @@ from tes_mqtt.crypto.signatures import SigningKey
 from tes_mqtt.market.clearing import Clearing
 from tes_mqtt.protocol.coordinator.decision import Decision
 from tes_mqtt.protocol.coordinator.outcomes import conclude, price_messages
+from tes_mqtt.protocol.coordinator.proven_decision import ProvenDecision
 from tes_mqtt.protocol.documents.keyring import Keyring
 from tes_mqtt.protocol.documents.manifest import Manifest
 from tes_mqtt.protocol.documents.roster import Roster, RosterInForce
 from tes_mqtt.protocol.documents.rules import Rule
 from tes_mqtt.protocol.effects import Alarm, AlarmCode, Effect, Message, Now, Publish, PublishEach, Role, Save
-from tes_mqtt.protocol.records import CoordinatorState, Missed, Position, Record, Terms
+from tes_mqtt.protocol.records import CoordinatorState, Evidence, Missed, Position, Record, Terms
 from tes_mqtt.protocol.screening import History, expected_kind, screen
 from tes_mqtt.protocol.timekeeping import DEFAULT_HOLD_MS, EARLIEST_PLAUSIBLE_MS, KeptTime, retry_after
 from tes_mqtt.protocol.wire.bodies import MIXED_ROSTERS, Fallback, Open, Sum
-from tes_mqtt.protocol.wire.envelope import fingerprint, sign
+from tes_mqtt.protocol.wire.envelope import Envelope, fingerprint, sign
 from tes_mqtt.protocol.wire.refusals import Reason, Rejected
 from tes_mqtt.protocol.wire.stamp import COORDINATOR, EVERYONE, NONCE_BYTES, Kind, Stamp, topic
 
@@ -27,6 +28,8 @@ _FALLBACK_ALARMS = {
     Fallback.TOO_FEW_BIDDERS: Alarm(
         AlarmCode.TOO_FEW_BIDDERS, "a side had fewer bids than its minimum, so nothing was decrypted"
     ),
+    Fallback.BAD_SUM: Alarm(AlarmCode.BAD_SUM, "the sum is not the product of the bids that were pledged"),
+    Fallback.NO_VERDICT: Alarm(AlarmCode.NO_VERDICT, "the root's verdict did not come before the deadline"),
     Fallback.IMPOSSIBLE_SUM: Alarm(
         AlarmCode.IMPOSSIBLE_SUM,
         "the sum is not one of valid curves; an enrolled device sent a bad plaintext",
@@ -67,11 +70,14 @@ class Coordinator(Role):
         self._time = KeptTime(manifest.rules.cycle_ms, hold_ms, self._last_cycle)
         self._history = History()
         self._accepted: dict[int, bytes] = {}  # This cycle's fingerprints, by part.
-        self._decision = self._new_decision(state.terms) if state and not state.decision else None
+        self._decision = (
+            self._new_decision(state.opening.terms or state.terms) if state and not state.decision else None
+        )
         self._repeat_at = 0
+        self._reads = [Kind.SUM, Kind.VERDICT] if manifest.rules.proofs else [Kind.SUM]
 
     def subscriptions(self) -> list[str]:
-        return [topic(self.manifest.market, Kind.SUM, sender=self.manifest.body.root)]
+        return [topic(self.manifest.market, kind, sender=self.manifest.body.root) for kind in self._reads]
 
     def offer_manifest(self, data: bytes) -> None:
         newest = self._upcoming or self.manifest
@@ -94,23 +100,31 @@ class Coordinator(Role):
     def tick(self, now: Now) -> list[Effect]:
         time, effects = self._time.read(now)
         if self.state and self._decision and time >= self.state.opening.deadline:
-            effects += self._finish(Fallback.NO_SUM, time)
+            effects += self._finish(self._decision.fallback_at_deadline, time)
         if time // self.manifest.rules.cycle_ms > self._last_cycle:
             effects += self._begin(now)
         elif self._decision and time >= self._repeat_at:
-            effects.append(self._publish_open(time))
+            effects += self._ask(time)
         return effects
 
     def _accept(self, message: Message, now: Now) -> list[Effect]:
-        kind, root = expected_kind(message, [Kind.SUM]), self.manifest.body.root
-        envelope = screen(message, kind, self.manifest, COORDINATOR, self._has_counted)
-        stamp, decision, digest = envelope.stamp, self._decision, fingerprint(message.payload)
+        kind, root = expected_kind(message, self._reads), self.manifest.body.root
+        recipient = COORDINATOR if kind is Kind.SUM else EVERYONE
+        envelope = screen(message, kind, self.manifest, recipient, self._has_counted)
+        stamp = envelope.stamp
         if stamp.sender != root:
-            raise Rejected(Reason.UNKNOWN_SENDER, f"only {root} releases sums")
+            raise Rejected(Reason.UNKNOWN_SENDER, f"only {root} sends a {kind}")
         if self.state is None or stamp.manifest > self.manifest.version or stamp.cycle > self._last_cycle:
             raise Rejected(Reason.REORDERED, f"cycle {stamp.cycle} has not been opened")
         if stamp.cycle < self._last_cycle:
             raise self._history.stale(root, stamp)
+        if kind is Kind.VERDICT:
+            return self._accept_verdict(message.payload, envelope, now)
+        return self._accept_sum(fingerprint(message.payload), envelope, now)
+
+    def _accept_sum(self, digest: bytes, envelope: Envelope, now: Now) -> list[Effect]:
+        assert self.state
+        stamp, decision, root = envelope.stamp, self._decision, self.manifest.body.root
         if self._accepted.get(stamp.part) == digest:
             return []
         envelope.verify(self.manifest.body.aggregators[root].signing.key)
@@ -127,7 +141,7 @@ class Coordinator(Role):
         if stamp.part not in self.manifest.rules.parts(decision.round):
             raise Rejected(Reason.REORDERED, f"part {stamp.part} was not asked for")
         asked, is_first = decision.round, not self._accepted
-        result = decision.add(stamp.part, body)
+        result = decision.add(envelope)
         self._accepted[stamp.part] = digest
         self._history.add(root, stamp.cycle)
         time, effects = self._time.read(now)
@@ -135,9 +149,26 @@ class Coordinator(Role):
             used = "several rosters" if body.roster == MIXED_ROSTERS else f"roster {body.roster}"
             detail = f"{root} summed under {used}, and the coordinator has {self.rosters.current.version}"
             effects.append(Alarm(AlarmCode.ROSTER_MISMATCH, detail))
+        if decision.invalid:
+            others = f" and {len(decision.invalid) - 1:,} more" if len(decision.invalid) > 1 else ""
+            detail = f"left out of cycle {stamp.cycle} for a failed proof: {decision.invalid[0]}{others}"
+            effects.append(Alarm(AlarmCode.INVALID_BID, detail))
         if result is not None:
             return effects + self._finish(result, time)
-        return [*effects, self._publish_open(time)] if decision.round > asked else effects
+        is_moving_on = decision.round > asked or isinstance(decision, ProvenDecision)
+        return effects + (self._ask(time) if is_moving_on else [])
+
+    def _accept_verdict(self, data: bytes, envelope: Envelope, now: Now) -> list[Effect]:
+        assert self.state
+        decision = self._decision
+        if isinstance(decision, ProvenDecision) and decision.claim:
+            result, evidence = decision.take_verdict(data, self.state.position)
+            time, effects = self._time.read(now)
+            return effects + self._finish(result, time, (data, evidence))
+        envelope.verify(self.manifest.signing_key(envelope.stamp.sender))
+        if self.state.decision and self.state.decision.verdict != data:
+            raise Rejected(Reason.LATE, f"cycle {envelope.stamp.cycle} already has its outcome")
+        return []  # A copy, or the answer to a claim from before a restart, which will be made again.
 
     def _has_counted(self, stamp: Stamp) -> bool:
         if stamp.cycle == self._last_cycle:
@@ -165,7 +196,8 @@ class Coordinator(Role):
         terms = self._terms(start) if self._terms else None
         if terms and (problem := rules.grid.outside(Decimal(terms.base_price))):
             effects.append(Alarm(AlarmCode.BASE_PRICE_OFF_GRID, f"the base price {problem}"))
-        self._last_cycle, self._accepted, self._decision = cycle, {}, self._new_decision(terms)
+        stated = terms.model_copy(update={"measured": None}) if terms and rules.proofs else None
+        self._last_cycle, self._accepted, self._decision = cycle, {}, self._new_decision(stated or terms)
         self.state = CoordinatorState(
             position=Position(
                 manifest=self.manifest.version, cycle=cycle, nonce=secrets.token_bytes(NONCE_BYTES)
@@ -178,6 +210,8 @@ class Coordinator(Role):
                 end=end,
                 sent=time,
                 index=self._decision.index,
+                roster=self.rosters.current.version if rules.proofs else None,
+                terms=stated,
             ),
             terms=terms,
         )
@@ -188,7 +222,7 @@ class Coordinator(Role):
             effects.append(self._announce())
         if 2 * span < min(rules.deadline_ms, rules.cycle_ms * 19 // 20):
             return effects + self._finish(Fallback.MISSED, time)
-        return [*effects, self._publish_open(time)]
+        return effects + self._ask(time)
 
     def _change_manifest(self, now: Now) -> list[Effect]:
         if self._upcoming is None:
@@ -204,17 +238,25 @@ class Coordinator(Role):
             return [Alarm(AlarmCode.CLOCK_STEP, "the new manifest puts market time back to the wall clock")]
         return []
 
-    def _finish(self, result: Clearing | Fallback, time: int) -> list[Effect]:
+    def _finish(
+        self, result: Clearing | Fallback, time: int, proven: tuple[bytes, Evidence] | None = None
+    ) -> list[Effect]:
+        """`proven` is the verdict, and the evidence for it."""
         assert self.state and self._decision
+        verdict, records = (proven[0], proven[1:]) if proven else (None, ())
         self.state, outcome = conclude(
-            self.state, self._decision, result, self.manifest.rules, self.rosters.current, time
+            self.state, self._decision, result, self.manifest.rules, self.rosters.current, time, verdict
         )
         self._decision = None
         alarm = _FALLBACK_ALARMS.get(result) if isinstance(result, Fallback) else None
-        return [Save((self.state, outcome)), *([alarm] if alarm else []), *self._publish_prices(time)]
+        return [
+            Save((self.state, outcome, *records)),
+            *([alarm] if alarm else []),
+            *self._publish_prices(time),
+        ]
 
-    def _publish_open(self, time: int) -> Publish:
-        """Sent again, freshly dated, until the sum comes: that asks again for whatever was lost."""
+    def _ask(self, time: int) -> list[Effect]:
+        """The `open`, freshly dated, or later the claim. Each is repeated until its answer comes."""
         assert self.state and self._decision
         at, first, decision = self.state.position, self.state.opening, self._decision
         gate = first.deadline - (first.deadline - first.gate) // 3 if decision.round else first.gate
@@ -224,8 +266,12 @@ class Coordinator(Role):
         self._repeat_at = time + retry_after(phase // 4, self._keys[0].public)
         if time < gate:
             self._repeat_at = min(self._repeat_at, gate)
+        if isinstance(decision, ProvenDecision) and self._accepted:
+            return [decision.claim] if decision.claim else []
         stamp = self.manifest.stamp(Kind.OPEN, COORDINATOR, EVERYONE, at, decision.round)
-        return Publish(stamp.topic, sign(self._keys[0], stamp, opening), True, (first.end - time) // 1000 + 1)
+        return [
+            Publish(stamp.topic, sign(self._keys[0], stamp, opening), True, (first.end - time) // 1000 + 1)
+        ]
 
     def _publish_prices(self, time: int) -> list[Effect]:
         state = self.state
@@ -237,4 +283,6 @@ class Coordinator(Role):
         return Publish(topic(self.manifest.market, Kind.MANIFEST), self.manifest.data, retain=True)
 
     def _new_decision(self, terms: Terms | None) -> Decision:
+        if self.manifest.rules.proofs:
+            return ProvenDecision(self.manifest, self.rosters.current, self._keys, terms)
         return Decision(self.manifest, self.rosters.current, self._keys[1], terms)

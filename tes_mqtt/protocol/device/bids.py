@@ -1,6 +1,9 @@
 """From a curve to the bytes of a bid: pack, encrypt, seal, sign."""
 
+from collections.abc import Callable, Sequence
+
 from tes_mqtt.crypto.blinding import Encryptor
+from tes_mqtt.crypto.proofs.bids import ProvenBid
 from tes_mqtt.crypto.sealing import seal
 from tes_mqtt.crypto.signatures import SigningKey
 from tes_mqtt.market.bidding import BidRequest, Outdoor
@@ -9,10 +12,14 @@ from tes_mqtt.market.curves import Curve, Side
 from tes_mqtt.market.numbers import from_units
 from tes_mqtt.protocol.documents.manifest import Manifest
 from tes_mqtt.protocol.documents.rules import Limits, Rules
+from tes_mqtt.protocol.proofs.pledges import write_pledge
+from tes_mqtt.protocol.proofs.proven_bids import join_proven_bid, proof_context
 from tes_mqtt.protocol.timekeeping import moment
 from tes_mqtt.protocol.wire.bodies import Bid
 from tes_mqtt.protocol.wire.envelope import sign
 from tes_mqtt.protocol.wire.stamp import Stamp
+
+Prove = Callable[[Sequence[int], int, int, bytes], ProvenBid]  # As `BidProver.prove`.
 
 
 def bid_request(
@@ -44,16 +51,36 @@ def write_bid(
     key: SigningKey, manifest: Manifest, stamp: Stamp, curve: Curve, index: int | None, encryptor: Encryptor
 ) -> bytes:
     """One part of a bid. `index` is the grid price that an iterative round asks about."""
-    width = manifest.rules.slots_per_part
-    if shift := manifest.rules.shift(curve.side):
-        curve = Curve(curve.side, tuple(each + shift for each in curve.units))
+    width, curve = manifest.rules.slots_per_part, _shifted(curve, manifest.rules)
     values = (
         curve.units[stamp.part * width : (stamp.part + 1) * width] if index is None else margin(curve, index)
     )
     ciphertexts = [encryptor.encrypt(block) for block in manifest.packing[curve.side].pack(values)]
-    sealed = seal(
-        manifest.body.aggregators[stamp.recipient].sealing,
-        manifest.paillier.encode(ciphertexts),
-        stamp.sealing_context(),
-    )
-    return sign(key, stamp, Bid(index=index, sealed=sealed))
+    return seal_bid(key, manifest, stamp, manifest.paillier.encode(ciphertexts), index)
+
+
+def write_proven_bid(
+    key: SigningKey, manifest: Manifest, stamp: Stamp, curve: Curve, limits: Limits, prove: Prove
+) -> bytes:
+    rules, group = manifest.rules, manifest.layouts[curve.side].group
+    bounds = Limits(*(bound + rules.shift(curve.side) for bound in limits))
+    bid = prove(_shifted(curve, rules).units, *bounds, proof_context(stamp, manifest))
+    pledge = write_pledge(key, stamp, group.encode(bid.commitment))
+    return seal_bid(key, manifest, stamp, join_proven_bid(bid, bounds, manifest), None, pledge)
+
+
+def seal_bid(
+    key: SigningKey,
+    manifest: Manifest,
+    stamp: Stamp,
+    data: bytes,
+    index: int | None,
+    pledge: bytes | None = None,
+) -> bytes:
+    sealed = seal(manifest.body.aggregators[stamp.recipient].sealing, data, stamp.sealing_context())
+    return sign(key, stamp, Bid(index=index, sealed=sealed, pledge=pledge))
+
+
+def _shifted(curve: Curve, rules: Rules) -> Curve:
+    shift = rules.shift(curve.side)
+    return Curve(curve.side, tuple(each + shift for each in curve.units)) if shift else curve

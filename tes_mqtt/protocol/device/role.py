@@ -1,15 +1,15 @@
 """A customer or supplier: one encrypted bid a cycle, and one verified price."""
 
-from collections.abc import Callable
 from decimal import Decimal
 
-from tes_mqtt.crypto.blinding import Encryptor, FullBlinding
 from tes_mqtt.crypto.signatures import SigningKey
 from tes_mqtt.market.bidding import Award
 from tes_mqtt.market.clearing import allocation
 from tes_mqtt.market.curves import Curve, Side
 from tes_mqtt.market.numbers import from_units, plain
-from tes_mqtt.protocol.device.bids import bid_request, check_curve, write_bid
+from tes_mqtt.protocol.device.bids import bid_request, check_curve, write_bid, write_proven_bid
+from tes_mqtt.protocol.device.shared_table import Blinder, Blinding
+from tes_mqtt.protocol.device.shared_table import full_blinding as full_blinding
 from tes_mqtt.protocol.device.turn import Stage, Turn
 from tes_mqtt.protocol.documents.manifest import Manifest
 from tes_mqtt.protocol.documents.rules import Limits
@@ -25,6 +25,7 @@ from tes_mqtt.protocol.effects import (
     Save,
 )
 from tes_mqtt.protocol.follower import Follower
+from tes_mqtt.protocol.proofs.verdicts import check_price
 from tes_mqtt.protocol.records import DeviceState, Receipt
 from tes_mqtt.protocol.screening import screen
 from tes_mqtt.protocol.timekeeping import moment
@@ -38,10 +39,6 @@ _MAX_RESENDS = 16  # In one round.
 _MAX_PREPARED_BLINDINGS = 2048
 
 
-def full_blinding(manifest: Manifest) -> Encryptor:
-    return FullBlinding(manifest.paillier)
-
-
 class Device(Follower):
     def __init__(
         self,
@@ -51,7 +48,7 @@ class Device(Follower):
         key: SigningKey,
         manifest: Manifest,
         state: DeviceState | None = None,
-        blinding: Callable[[Manifest], Encryptor] = full_blinding,
+        blinding: Blinding = full_blinding,
         *,
         limits: Limits | None = None,
         has_run_before: bool = False,
@@ -62,11 +59,11 @@ class Device(Follower):
         self.award: Award | None = None  # The price in force.
         self._aggregator = aggregator
         self._key = key
-        self._limits = limits
+        self._limits = limits or manifest.rules.limits(side)
         self._is_unsure = has_run_before
         self._cycles_on_replaced_keys = 0
         self._blinding = blinding
-        self._encryptor = (manifest, blinding(manifest))
+        self._blinder = (manifest, blinding(manifest))
         self._expires: int | None = None  # Monotonic.
         self._turn = Turn()
         if state and self.position:
@@ -96,8 +93,10 @@ class Device(Follower):
 
     def prepare(self) -> bool:
         """One step of the next bid's blinding, for idle moments. False once there is none left."""
-        count = self.manifest.ciphertexts_per_cycle(self.side)
-        return self._current_encryptor().prepare(min(count, _MAX_PREPARED_BLINDINGS))
+        blinder = self._current_blinder()
+        if isinstance(blinder, dict):
+            return blinder[self.side].prepare(1)
+        return blinder.prepare(min(self.manifest.ciphertexts_per_cycle(self.side), _MAX_PREPARED_BLINDINGS))
 
     def submit(self, cycle: int, curve: Curve, now: Now) -> list[Effect]:
         """Bid `curve`, unless that cycle's moment has passed. Raises ValueError if it is out of range."""
@@ -178,6 +177,7 @@ class Device(Follower):
         price = None if decision.price is None else Decimal(decision.price)
         if price is not None and grid.price(grid.clip(grid.index_at_or_below(price))) != price:
             raise Rejected(Reason.MALFORMED, "the price is not on the grid")
+        check_price(decision, verified.envelope.stamp, verified.manifest)
         if not verified.is_new_cycle and self._turn.price not in (None, digest):
             raise Rejected(Reason.DUPLICATE, "this cycle already has another price")
         self._check_fresh(verified, decision.sent, decision.valid_until, now)
@@ -229,12 +229,16 @@ class Device(Follower):
         return self._ask_bidder() if turn.stage is Stage.UNSURE else self._resend(now)
 
     def _answer(self) -> list[Effect]:
-        turn, encryptor = self._turn, self._current_encryptor()
+        turn, blinder = self._turn, self._current_blinder()
         assert turn.curve and turn.opening
         turn.answered, turn.resends, turn.answer = turn.round, (), []
         for part in self.manifest.rules.parts(turn.round):
             stamp = self._stamp(Kind.BID, self._aggregator, part)
-            bid = write_bid(self._key, self.manifest, stamp, turn.curve, turn.opening.index, encryptor)
+            if isinstance(blinder, dict):
+                prove = blinder[self.side].prove
+                bid = write_proven_bid(self._key, self.manifest, stamp, turn.curve, self._limits, prove)
+            else:
+                bid = write_bid(self._key, self.manifest, stamp, turn.curve, turn.opening.index, blinder)
             turn.answer.append(Publish(stamp.topic, bid))
         return list(turn.answer)
 
@@ -256,10 +260,10 @@ class Device(Follower):
         units = allocation(self._turn.curve, rules.grid.index_at_or_below(price), decision.share(self.side))
         return from_units(units, rules.decimals)
 
-    def _current_encryptor(self) -> Encryptor:
-        if self._encryptor[0] is not self.manifest:
-            self._encryptor = (self.manifest, self._blinding(self.manifest))
-        return self._encryptor[1]
+    def _current_blinder(self) -> Blinder:
+        if self._blinder[0] is not self.manifest:
+            self._blinder = (self.manifest, self._blinding(self.manifest))
+        return self._blinder[1]
 
     def _state(self) -> DeviceState:
         assert self.position

@@ -1,7 +1,18 @@
-"""One blinding table for all the devices of a process."""
+"""Where a device's blinding comes from: work of its own, or one table for all the devices of a process."""
 
-from tes_mqtt.crypto.blinding import TableBlinding
+from collections.abc import Callable
+
+from tes_mqtt.crypto.blinding import Encryptor, FullBlinding, TableBlinding
+from tes_mqtt.crypto.proofs.bids import BidProver
+from tes_mqtt.market.curves import Side
 from tes_mqtt.protocol.documents.manifest import Manifest
+
+Blinder = Encryptor | dict[Side, BidProver]  # A prover does its own encryption.
+Blinding = Callable[[Manifest], Blinder]
+
+
+def full_blinding(manifest: Manifest) -> Blinder:
+    return _provers(manifest, None) or FullBlinding(manifest.paillier)
 
 
 class SharedTable:
@@ -9,11 +20,21 @@ class SharedTable:
 
     def __init__(self, expected_bids: int) -> None:
         self._expected_bids = expected_bids
-        self._tables: dict[bytes, TableBlinding] = {}
+        self._tables: dict[bytes, Blinder] = {}
 
-    def __call__(self, manifest: Manifest) -> TableBlinding:
-        base = manifest.body.coordinator.table_base
+    def __call__(self, manifest: Manifest) -> Blinder:
+        proofs = manifest.body.proofs
+        base = proofs.blinding_base if proofs else manifest.body.coordinator.table_base
         if base not in self._tables:
-            uses = self._expected_bids * max(map(manifest.ciphertexts_per_cycle, manifest.packing))
-            self._tables = {base: TableBlinding(manifest.paillier, int.from_bytes(base), uses)}
+            uses, number = (
+                self._expected_bids * max(map(manifest.ciphertexts_per_cycle, Side)),
+                int.from_bytes(base),
+            )
+            self._tables = {
+                base: _provers(manifest, number) or TableBlinding(manifest.paillier, number, uses)
+            }
         return self._tables[base]
+
+
+def _provers(manifest: Manifest, base: int | None) -> dict[Side, BidProver]:
+    return {side: BidProver(layout, base) for side, layout in manifest.layouts.items()}

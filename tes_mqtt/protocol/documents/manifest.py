@@ -7,13 +7,18 @@ from pydantic import Field, model_validator
 
 from tes_mqtt.crypto import paillier
 from tes_mqtt.crypto.packing import Packing
+from tes_mqtt.crypto.proofs.bids import blinding_base, check_blinding_base
+from tes_mqtt.crypto.proofs.claims import max_claim_bytes
+from tes_mqtt.crypto.proofs.group import Group
+from tes_mqtt.crypto.proofs.layout import BidLayout
 from tes_mqtt.crypto.sealing import seal
 from tes_mqtt.crypto.signatures import MAX_SIGNATURE_BYTES, Algorithm, SigningKey, VerifyKey
+from tes_mqtt.market.claims import MAX_INEQUALITIES
 from tes_mqtt.market.curves import Side
 from tes_mqtt.protocol.documents.rules import Rules, Scheme
 from tes_mqtt.protocol.records import Document, Position
 from tes_mqtt.protocol.wire import envelope
-from tes_mqtt.protocol.wire.encoding import Id, Model, named
+from tes_mqtt.protocol.wire.encoding import Id, Model, added, named
 from tes_mqtt.protocol.wire.refusals import Reason, Rejected
 from tes_mqtt.protocol.wire.stamp import COORDINATOR, EVERYONE, REGISTRAR, Kind, Stamp
 
@@ -21,6 +26,8 @@ MAX_AGGREGATORS = 200
 MAX_MANIFEST_BYTES = 256 * 1024
 _FRAME_BYTES = 1024 + MAX_SIGNATURE_BYTES  # The envelope, the stamp and a body's small fields.
 _ID_BYTES = 66
+# Beside its commitment, and a signature of at most twice that length, which is the Paillier key's.
+_PLEDGE_FRAME_BYTES = 320
 
 
 class Identity(Model):
@@ -67,16 +74,35 @@ class CoordinatorKeys(Model):
         return self
 
 
+class ProofKeys(Model):
+    """The registrar makes both, so that neither server can choose them."""
+
+    modulus: bytes  # N, whose factors no one keeps.
+    blinding_base: bytes  # y, below the coordinator's Paillier modulus.
+
+    @classmethod
+    def make(cls, modulus: bytes, coordinator: CoordinatorKeys) -> Self:
+        public = paillier.PublicKey.from_bytes(coordinator.modulus)
+        return cls(modulus=modulus, blinding_base=int(blinding_base(public)).to_bytes(public.modulus_bytes))
+
+
 class ManifestBody(Model):
     rules: Rules
     coordinator: CoordinatorKeys
     aggregators: Annotated[dict[Id, AggregatorKeys], Field(max_length=MAX_AGGREGATORS + 1)]
     root: Id  # The one aggregator that releases sums. Any others are its leaves.
+    proofs: ProofKeys | None = added(None)
 
     @model_validator(mode="after")
-    def _has_root(self) -> Self:
+    def _consistent(self) -> Self:
         if self.root not in self.aggregators or {COORDINATOR, REGISTRAR} & self.aggregators.keys():
             raise ValueError("the aggregators' names are not valid")
+        if self.rules.proofs != (self.proofs is not None):
+            raise ValueError("a market has keys for proofs exactly if its rules ask for proofs")
+        if self.proofs:
+            Group.from_bytes(self.proofs.modulus)
+            public = paillier.PublicKey.from_bytes(self.coordinator.modulus)
+            check_blinding_base(public, int.from_bytes(self.proofs.blinding_base))
         return self
 
 
@@ -118,6 +144,13 @@ class Manifest:
             for side in Side
         }
         self.blocks_per_part = {side: self.packing[side].blocks(rules.slots_per_part) for side in Side}
+        self.layouts: dict[Side, BidLayout] = {}  # With proofs, these take the place of `packing`.
+        if self.body.proofs:
+            group = Group.from_bytes(self.body.proofs.modulus)
+            for side in Side:
+                shape = (rules.points, side is Side.SUPPLY, rules.largest_plaintext(side), rules.max_devices)
+                self.layouts[side] = BidLayout(group, self.paillier, side.value, *shape)
+                self.blocks_per_part[side] = self.layouts[side].blocks
 
     @classmethod
     def issue(
@@ -176,9 +209,16 @@ class Manifest:
         """The size past which a message is refused without being decoded."""
         sides = [blocks * self.paillier.ciphertext_bytes for blocks in self.blocks_per_part.values()]
         total = _FRAME_BYTES + sum(sides) + self.rules.max_devices * _ID_BYTES
-        return dict.fromkeys(Kind, _FRAME_BYTES) | {
+        sizes = dict.fromkeys(Kind, _FRAME_BYTES) | {
             Kind.MANIFEST: MAX_MANIFEST_BYTES,
             Kind.BID: _FRAME_BYTES + max(sides),
             Kind.PARTIAL: total,
             Kind.SUM: total,
         }
+        if layouts := list(self.layouts.values()):
+            pledge = sizes[Kind.PLEDGE] = _PLEDGE_FRAME_BYTES + 3 * self.paillier.modulus_bytes
+            sizes[Kind.BID] += pledge + max(layout.proof_bytes for layout in layouts)
+            sizes[Kind.SUM] = sizes[Kind.PARTIAL] = total + self.rules.max_devices * (pledge + 3)
+            sizes[Kind.CLAIM] += max_claim_bytes(layouts, MAX_INEQUALITIES)
+            sizes[Kind.PRICE] += sizes[Kind.VERDICT]
+        return sizes

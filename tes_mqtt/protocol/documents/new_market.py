@@ -5,13 +5,14 @@ from dataclasses import dataclass, field
 from itertools import cycle
 
 from tes_mqtt.crypto.paillier import PrivateKey
+from tes_mqtt.crypto.proofs.group import Group
 from tes_mqtt.crypto.sealing import SealingKey
 from tes_mqtt.crypto.signatures import Algorithm, SigningKey
 from tes_mqtt.market.curves import Side
 from tes_mqtt.protocol.documents.keyring import Keyring
-from tes_mqtt.protocol.documents.manifest import Manifest, ManifestBody
+from tes_mqtt.protocol.documents.manifest import Manifest, ManifestBody, ProofKeys
 from tes_mqtt.protocol.documents.roster import Member, Roster
-from tes_mqtt.protocol.documents.rules import Rules
+from tes_mqtt.protocol.documents.rules import Limits, Rules
 
 ROOT_AGGREGATOR = "aggregator"
 
@@ -43,22 +44,25 @@ def make_market(
     leaves: int = 0,
     track: Callable[[Iterable[str]], Iterable[str]] = iter,
     min_bidders: Mapping[Side, int] | None = None,
+    limits: Mapping[str, Limits] | None = None,
 ) -> NewMarket:
     """`track` wraps the loop over the devices, which is slow with Paillier signing keys."""
     registrar = SigningKey.generate(algorithm, key_bits)
     coordinator = coordinator_keyring(algorithm, key_bits)
     names = [ROOT_AGGREGATOR, *(f"leaf-{number}" for number in range(1, leaves + 1))]
     aggregators = {name: aggregator_keyring(algorithm, key_bits) for name in names}
+    public = coordinator.newest_coordinator_keys()
     body = ManifestBody(
         rules=rules,
-        coordinator=coordinator.newest_coordinator_keys(),
+        coordinator=public,
+        proofs=ProofKeys.make(Group.generate(key_bits).to_bytes(), public) if rules.proofs else None,
         aggregators={name: keyring.newest_aggregator_keys() for name, keyring in aggregators.items()},
         root=ROOT_AGGREGATOR,
     )
     manifest = Manifest.issue(registrar, market, 1, body)
     devices = {name: SigningKey.generate(algorithm, key_bits) for name in track(sides)}
     members = {
-        name: Member(sides[name], aggregator, key.public)
+        name: Member(sides[name], aggregator, key.public, (limits or {}).get(name))
         for (name, key), aggregator in zip(devices.items(), cycle(manifest.bid_takers))
     }
     roster = Roster.issue(registrar, manifest, 1, members, min_bidders)

@@ -57,7 +57,7 @@ class Roster:
         self.min_bidders = {
             side: max(body.min_bidders.get(side, 0), manifest.rules.min_bidders) for side in Side
         }
-        self._rules = manifest.rules
+        self.rules = manifest.rules
         limits = {name: Limits(-export, most) for name, (export, most) in body.limits.items()}
         try:
             self.members = {
@@ -98,11 +98,11 @@ class Roster:
 
     def limits(self, name: str) -> Limits:
         member = self.members[name]
-        return member.limits or self._rules.limits(member.side)
+        return member.limits or self.rules.limits(member.side)
 
     def has_too_few(self, bidders: Mapping[Side, int]) -> bool:
         """An empty side exposes no one. But a feeder that heard no customer knows nothing of its load."""
-        if self._rules.rule is Rule.FEEDER and not bidders[Side.DEMAND]:
+        if self.rules.rule is Rule.FEEDER and not bidders[Side.DEMAND]:
             return self.min_bidders[Side.DEMAND] > 1
         return any(0 < bidders[side] < self.min_bidders[side] for side in Side)
 
@@ -117,8 +117,9 @@ class Roster:
 class RosterInForce:
     """A server's roster. A newer one takes effect when the next cycle starts."""
 
-    def __init__(self, current: Roster) -> None:
+    def __init__(self, current: Roster, previous: Roster | None = None) -> None:
         self.current = current
+        self._previous = previous  # With proofs, a coordinator that lags may still name it.
         self._next: Roster | None = None
 
     def offer(self, data: bytes, manifest: Manifest) -> None:
@@ -130,9 +131,15 @@ class RosterInForce:
             raise Rejected(Reason.REPLAYED, f"roster {offered.version} is not newer than {newest.version}")
         self._next = offered
 
+    def named(self, version: int | None) -> Roster | None:
+        return next(
+            (each for each in (self.current, self._previous) if each and each.version == version), None
+        )
+
     def advance(self) -> list[Document]:
         if self._next is None:
             return []
+        self._previous = self.current if self.current.rules.proofs else None
         self.current, self._next = self._next, None
         return [self.current.document()]
 

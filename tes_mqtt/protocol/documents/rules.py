@@ -7,6 +7,7 @@ from typing import Annotated, NamedTuple, Self
 
 from pydantic import Field, model_validator
 
+from tes_mqtt.crypto.proofs import layout
 from tes_mqtt.market.clearing import max_rounds
 from tes_mqtt.market.curves import Side
 from tes_mqtt.market.grid import PriceGrid
@@ -67,8 +68,21 @@ class Rules(Model):
             raise ValueError("one bidder's quantity must be smaller than 10^15")
         if self.max_export and self.rule is not Rule.FEEDER:
             raise ValueError("only a feeder's customers export; in an auction, sell as a supplier")
+        if self.proofs:
+            self._check_provable()
         _ = self.grid
         return self
+
+    def _check_provable(self) -> None:
+        if (self.scheme, self.method) != (Scheme.BLOCK, Method.AUCTION):
+            raise ValueError("proofs need the block scheme and the auction method")
+        if self.points > layout.MAX_POINTS:
+            raise ValueError(
+                f"proofs allow a grid of at most {layout.MAX_POINTS:,} prices, and this has {self.points:,}; "
+                "choose a larger price step"
+            )
+        if self.max_devices > layout.MAX_DEVICES:
+            raise ValueError(f"proofs allow at most {layout.MAX_DEVICES:,} devices, not {self.max_devices:,}")
 
     @cached_property
     def grid(self) -> PriceGrid:

@@ -45,46 +45,11 @@ class Fallback(StrEnum):
     NO_SUM = "no_sum"
     IMPOSSIBLE_SUM = "impossible_sum"
     MISSED = "missed"
+    BAD_SUM = "bad_sum"
+    NO_VERDICT = "no_verdict"
 
 
 FallbackName = Annotated[Fallback, named(Fallback)]
-
-
-class Open(Model):
-    manifest_digest: bytes
-    start: Time
-    gate: Time
-    deadline: Time
-    end: Time
-    sent: Time
-    index: Natural | None  # The grid price that an iterative round asks about.
-
-    @model_validator(mode="after")
-    def _in_order(self) -> Self:
-        if not self.start <= self.gate <= self.deadline <= self.end or self.sent < self.start:
-            raise ValueError("times out of order")
-        return self
-
-
-class Bid(Model):
-    index: Natural | None
-    sealed: bytes
-
-
-class Sum(Model):
-    """Also a leaf's partial product, whose ciphertexts are sealed to the root."""
-
-    index: Natural | None
-    roster: Positive
-    demand: list[Id]
-    supply: list[Id]
-    ciphertexts: bytes  # Demand's, then supply's. A side with no members has none.
-    withheld: FallbackName | None
-    refusals: RefusalCounts  # Since this aggregator's previous sum.
-
-    @property
-    def members(self) -> dict[Side, list[str]]:
-        return {Side.DEMAND: self.demand, Side.SUPPLY: self.supply}
 
 
 class Terms(Model):
@@ -102,6 +67,53 @@ class Terms(Model):
             self.capacity - silent_customers * self.reserve,
             None if self.export_capacity is None else -self.export_capacity,
         )
+
+
+class Open(Model):
+    manifest_digest: bytes
+    start: Time
+    gate: Time
+    deadline: Time
+    end: Time
+    sent: Time
+    index: Natural | None  # The grid price that an iterative round asks about.
+    # With proofs, the roster and the terms by which the outcome will be judged.
+    roster: Positive | None = added(None)
+    terms: Terms | None = added(None)
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        if not self.start <= self.gate <= self.deadline <= self.end or self.sent < self.start:
+            raise ValueError("times out of order")
+        return self
+
+
+class Bid(Model):
+    index: Natural | None
+    sealed: bytes
+    pledge: bytes | None = added(None)
+
+
+class Pledge(Model):
+    commitment: bytes  # To the curve. It hides it from everyone, and binds the device to it.
+
+
+class Sum(Model):
+    """Also a leaf's partial product, whose ciphertexts are sealed to the root."""
+
+    index: Natural | None
+    roster: Positive
+    demand: list[Id]
+    supply: list[Id]
+    ciphertexts: bytes  # Demand's, then supply's. A side with no members has none.
+    withheld: FallbackName | None
+    refusals: RefusalCounts  # Since this aggregator's previous sum.
+    pledges: list[bytes] = added([])  # Of each member, demand first. None if the sum is withheld.
+    invalid: list[Id] = added([])  # Those left out because their proof failed.
+
+    @property
+    def members(self) -> dict[Side, list[str]]:
+        return {Side.DEMAND: self.demand, Side.SUPPLY: self.supply}
 
 
 class Share(Model):
@@ -134,6 +146,7 @@ class Price(Model):
     end: Time
     valid_until: Time
     sent: Time
+    verdict: bytes | None = added(None)  # The root aggregator's signed message.
 
     @model_validator(mode="after")
     def _matches_status(self) -> Self:
@@ -145,6 +158,22 @@ class Price(Model):
 
     def share(self, side: Side) -> Fraction:
         return (self.demand_share if side is Side.DEMAND else self.supply_share).fraction
+
+
+class Verdict(Model):
+    """An outcome with a price, and what it follows from."""
+
+    sum_digest: bytes  # SHA-256 of the payload of the cycle's sum.
+    terms: Terms | None
+    status: Annotated[Status, named(Status)]
+    price: DecimalText
+    demand_share: Share
+    supply_share: Share
+
+
+class Claim(Model):
+    outcome: Verdict  # What the coordinator asks the root aggregator to sign.
+    proof: bytes
 
 
 class Resend(Model):

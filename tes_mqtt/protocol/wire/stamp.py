@@ -24,7 +24,10 @@ class Kind(StrEnum):
     PRICE = "price"
     RESEND = "resend"
     PRESENCE = "presence"
-    # These two are files and have no topic.
+    CLAIM = "claim"
+    VERDICT = "verdict"
+    PLEDGE = "pledge"  # It travels inside bids and sums.
+    # These two are files.
     ROSTER = "roster"
     REQUEST = "request"
 
@@ -35,6 +38,8 @@ _TOPICS = {
     Kind.BID: "cycle/{cycle}/bid/{recipient}/{sender}/{part}",
     Kind.PARTIAL: "cycle/{cycle}/partial/{sender}/{part}",
     Kind.SUM: "cycle/{cycle}/sum/{sender}/{part}",
+    Kind.CLAIM: "cycle/{cycle}/claim",
+    Kind.VERDICT: "cycle/{cycle}/verdict",
     Kind.PRICE: "device/{recipient}/price",
     Kind.RESEND: "device/{recipient}/resend",
     Kind.PRESENCE: "presence/{sender}",
