@@ -15,26 +15,38 @@ from tes_mqtt.market.grid import PriceGrid
 
 if TYPE_CHECKING:
     from tes_mqtt.api import Feeder, Market, Result, clear
+    from tes_mqtt.simulation.rows import CycleRow, HomeRow
+    from tes_mqtt.study import Study, simulate
 
 __all__ = [
     "Award",
     "BidRequest",
     "Bidder",
+    "CycleRow",
     "Feeder",
+    "HomeRow",
     "Market",
     "Outdoor",
     "PriceGrid",
     "Result",
     "Side",
     "Status",
+    "Study",
     "UserError",
     "clear",
+    "simulate",
 ]
+
+_LOADED_ON_USE = {
+    **dict.fromkeys(("Feeder", "Market", "Result", "clear"), "tes_mqtt.api"),
+    **dict.fromkeys(("CycleRow", "HomeRow"), "tes_mqtt.simulation.rows"),
+    **dict.fromkeys(("Study", "simulate"), "tes_mqtt.study"),
+}
 
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
         # On first use, so that a device and `--help` do not load the simulator.
-        if name in __all__:
-            return getattr(import_module("tes_mqtt.api"), name)
+        if name in _LOADED_ON_USE:
+            return getattr(import_module(_LOADED_ON_USE[name]), name)
         raise AttributeError(f"module 'tes_mqtt' has no attribute {name!r}")

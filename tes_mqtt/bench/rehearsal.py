@@ -69,6 +69,10 @@ class Rehearsal:
             lambda: _deliver(self._aggregator, opening, now) + _deliver(self._aggregator, bids, now)
         )
         decided, deciding = timed(lambda: _deliver(self._coordinator, messages_in(summed), now))
+        if self._rules.proofs:
+            verdict, judging = timed(lambda: _deliver(self._aggregator, messages_in(decided), now))
+            decided, concluding = timed(lambda: _deliver(self._coordinator, messages_in(verdict), now))
+            aggregating, deciding = aggregating + judging, deciding + concluding
         prices, signing = timed(lambda: {each.topic.split("/")[3]: each for each in messages_in(decided)})
         checking = [timed(partial(device.receive, prices[device.name], now))[1] for device in sampled]
         for device in sampled:

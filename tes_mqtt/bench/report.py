@@ -16,6 +16,7 @@ from tes_mqtt.bench.primitives import primitives
 from tes_mqtt.bench.rehearsal import Costs, Rehearsal
 from tes_mqtt.bench.sample import sample_market, sample_rules, with_devices
 from tes_mqtt.bench.timing import seconds_each
+from tes_mqtt.crypto.proofs import layout
 from tes_mqtt.crypto.signatures import SigningKey
 from tes_mqtt.market.curves import Side
 from tes_mqtt.market.numbers import to_units
@@ -56,6 +57,7 @@ class Report:
     machine: str
     key_bits: int
     signature: str
+    proofs: bool
     points: int
     max_devices: int
     cycle_seconds: float
@@ -83,11 +85,14 @@ def measure(plan: BenchPlan, endpoint: Endpoint) -> Report:
     costs = Costs(*map(median, zip(*cycles, strict=True)))
     send, receive = messaging_costs(endpoint, rehearsal.bid)
     seconds |= costs._asdict() | {"mqtt_send": send, "mqtt_receive": receive}
+    if plan.proofs:  # The coordinator also verifies each device's pledge.
+        costs = costs._replace(coordinator_per_price=costs.coordinator_per_price + seconds["verify"])
     return Report(
         format=FORMAT,
         machine=describe_machine(),
         key_bits=plan.key_bits,
         signature=plan.signature,
+        proofs=plan.proofs,
         points=rules.points,
         max_devices=rules.max_devices,
         cycle_seconds=rules.cycle_ms / 1000,
@@ -107,7 +112,8 @@ def estimate(rules: Rules, costs: Costs, send: float, receive: float) -> Estimat
     bids = _two_figures(USABLE_SHARE * gate / (costs.aggregator_per_bid + receive))
     prices = _two_figures(USABLE_SHARE * max(for_prices, 0) / (costs.coordinator_per_price + send))
     has_time_to_bid = costs.device_bid < USABLE_SHARE * gate
-    return Estimate(min(bids, prices, MAX_DEVICES) if has_time_to_bid else 0, bids, prices)
+    most = layout.MAX_DEVICES if rules.proofs else MAX_DEVICES
+    return Estimate(min(bids, prices, most) if has_time_to_bid else 0, bids, prices)
 
 
 def describe_machine() -> str:

@@ -21,7 +21,7 @@ app = typer.Typer(
 # In the order in which a newcomer meets them.
 _COMMANDS = (
     *("simulate", "clear", "reproduce"),
-    *("init", "broker", "run", "watch", "doctor", "export"),
+    *("init", "broker", "run", "watch", "doctor", "export", "audit"),
     *("keygen", "enroll", "revoke", "rotate", "bench"),
 )
 for _name in _COMMANDS:

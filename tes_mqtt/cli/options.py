@@ -34,6 +34,10 @@ Proofs = Annotated[
     bool | None,
     typer.Option("--proofs", help="Prove every bid, sum and price, so that no one party can forge it."),
 ]
+ClockRollback = Annotated[
+    bool,
+    typer.Option("--clock-rollback", help="Let market time go back, after a coordinator's clock ran ahead."),
+]
 KeyBits = Annotated[
     int | None,
     typer.Option(metavar="N", help="Paillier key length, 2048 to 8192. [default: 2048; init 3072]"),

@@ -54,6 +54,13 @@ def decimals_needed(number: Decimal) -> int:
 
 def to_units(quantity: Number, decimals: int, *, round_up: bool = False) -> int:
     """Whole 10^-decimals units; further digits are cut unless `round_up` is set."""
+    if isinstance(quantity, float) and decimals <= 6 and abs(quantity) < 1e4:
+        # A study converts millions. Most are whole units, or too far from one for noise to matter.
+        nearest: int = round(product := quantity * 10**decimals)
+        if nearest / 10**decimals == quantity:
+            return nearest
+        if abs(product - nearest) > 1e-3:
+            return ceil(product) if round_up else floor(product)
     scaled = to_decimal(quantity).scaleb(decimals, EXACT)
     return ceil(scaled) if round_up else floor(scaled)
 

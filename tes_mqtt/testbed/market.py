@@ -52,6 +52,7 @@ class Testbed:
         expected_cycles: int = 1,
         tap: Tap | None = None,
         observe: Observer = ignore,
+        make_coordinator: Callable[..., Coordinator] = Coordinator,
     ) -> None:
         """Without an `endpoint` it runs in memory. `expected_cycles` only sizes the blinding table."""
         self.cycle = first_cycle  # The next to run.
@@ -59,7 +60,7 @@ class Testbed:
         self._observe = observe
         self._terms: Terms | None = None
         self._verifiers = ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="verify")
-        self._coordinator = Coordinator(new_market.coordinator, manifest, roster, self._current_terms)
+        self._coordinator = make_coordinator(new_market.coordinator, manifest, roster, self._current_terms)
         servers: list[Role] = [self._coordinator]
         for name, keyring in new_market.aggregators.items():
             servers.append(Aggregator(name, keyring, manifest, roster, parallel_map=self._verifiers.map))

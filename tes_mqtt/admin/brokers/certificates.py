@@ -1,6 +1,7 @@
 """X.509 for the brokers and their clients. It guards the broker only: messages carry their own signatures."""
 
 import ipaddress
+import time
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -64,8 +65,17 @@ def write_identity(path: Path, certificate: x509.Certificate, key: TlsKey, *, du
 
 
 def signing_request(key: TlsKey, common_name: str) -> bytes:
-    request = x509.CertificateSigningRequestBuilder(_name(common_name)).sign(key, hashes.SHA256())
-    return request.public_bytes(serialization.Encoding.DER)
+    """It is dated, so that the registrar can tell a request from the newer one that replaced its key."""
+    builder = x509.CertificateSigningRequestBuilder(_name(common_name))
+    dated = builder.add_attribute(x509.oid.AttributeOID.UNSTRUCTURED_NAME, b"%d" % (time.time_ns() // 1000))
+    return dated.sign(key, hashes.SHA256()).public_bytes(serialization.Encoding.DER)
+
+
+def requested_at(data: bytes) -> int:
+    """Microseconds since 1970 by the asker's clock, or 0 for a request that is not dated."""
+    attributes = x509.load_der_x509_csr(data).attributes
+    dates = [each.value for each in attributes if each.oid == x509.oid.AttributeOID.UNSTRUCTURED_NAME]
+    return int(dates[0][:19]) if dates else 0
 
 
 def requested_key(data: bytes, common_name: str) -> TlsPublicKey:

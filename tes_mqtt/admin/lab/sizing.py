@@ -13,6 +13,8 @@ _EXPONENTIATION = 0.016  # One blinding value, or one Paillier verification.
 _DECRYPTION = 0.0065
 _PAILLIER_SIGNATURE = 0.014
 _MESSAGE = 0.0005  # Through the broker, with an Ed25519 signature and a seal.
+_PROOF_CHECK = 0.002  # In a batch.
+_PROOF_PREPARATION = 0.04  # Beside its two blinding values for each ciphertext.
 _SPARE_CORES = 1.25  # Of two. A cycle's work comes in bursts.
 _GROWTH = 2.85  # The power of the key length by which the first three grow.
 
@@ -30,12 +32,16 @@ def timing_warnings(
     is_paillier = signature is Algorithm.PAILLIER
     messages = rules.parts_per_cycle
     ciphertexts = [messages * _blocks(rules, side, key_bits) for side in Side if devices[side]] or [0]
+    preparation = max(ciphertexts) * _EXPONENTIATION
+    if rules.proofs:
+        preparation = 2 * preparation + _PROOF_PREPARATION
     bids = ceil(sum(devices.values()) / bid_takers)
     gate = (rules.gate_ms if rules.rounds == 1 else rules.deadline_ms) / 1000
     tasks = [
         (
             f"an aggregator to check {bids:,} bids",
-            bids * messages * (_MESSAGE + is_paillier * _EXPONENTIATION * scale),
+            bids * (messages + rules.proofs) * (_MESSAGE + is_paillier * _EXPONENTIATION * scale)
+            + bids * rules.proofs * _PROOF_CHECK * key_bits / 2048,
             ("the gate", gate),
             "--gate-seconds or --aggregators",
         ),
@@ -47,7 +53,7 @@ def timing_warnings(
         ),
         (
             f"a device to prepare {max(ciphertexts):,} ciphertexts",
-            max(ciphertexts) * _EXPONENTIATION * scale,
+            preparation * scale,
             ("a cycle", rules.cycle_ms / 1000),
             "--cycle-seconds",
         ),
@@ -61,7 +67,7 @@ def timing_warnings(
     if one_machine:
         # For each device: its bid's signatures made and checked, then its price's, and each `open` checked.
         signatures = (messages + 1) * (_PAILLIER_SIGNATURE + _EXPONENTIATION) + rules.rounds * _EXPONENTIATION
-        each = max(ciphertexts) * _EXPONENTIATION + is_paillier * signatures
+        each = preparation + is_paillier * signatures
         tasks.append(
             (
                 "all the devices, as processes on one machine,",
@@ -84,6 +90,6 @@ def timing_warnings(
 
 
 def _blocks(rules: Rules, side: Side, key_bits: int) -> int:
-    largest = rules.max_devices * rules.max_units(side)
+    largest = rules.max_devices * rules.largest_plaintext(side)
     packing = Packing.for_sums(largest, key_bits, pointwise=rules.scheme is Scheme.POINTWISE)
     return packing.blocks(rules.slots_per_part)

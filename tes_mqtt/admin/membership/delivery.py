@@ -69,7 +69,7 @@ class Delivery:
     def _send_certificates(self, name: str, origin: Path) -> None:
         source = self._registrar.certificates_file(name)
         for path in (origin, self._market_folder / "devices" / name):
-            keyed = self._holder(path, name)
+            keyed = self._key_folder(path, name)
             if keyed and keyed.awaits(self._registrar.issued[name]):
                 keyed.install(source)
                 self.updated.append(path / "tls")
@@ -102,7 +102,7 @@ class Delivery:
 
     def _copy(self, source: Path, name: str, place: str, file: str) -> None:
         why = ""
-        if keyed := self._holder(self._market_folder / place, name):
+        if keyed := self._key_folder(self._market_folder / place, name):
             try:
                 write_file(keyed.path / file, source.read_bytes(), private=file == ACL_FILE)
             except UserError as error:
@@ -112,5 +112,5 @@ class Delivery:
                 return
         self.steps.append(f"Copy {quoted(source)} over {file} in the folder of {name}{why}.")
 
-    def _holder(self, path: Path, name: str) -> KeyFolder | None:
+    def _key_folder(self, path: Path, name: str) -> KeyFolder | None:
         return key_folder_at(path, self._registrar.invitation.registrar, name)

@@ -73,7 +73,7 @@ class KeyFolder(NamedTuple):
         return pairs
 
 
-def is_holder(path: Path) -> bool:
+def is_key_folder(path: Path) -> bool:
     # Unlike Path.exists, it takes a folder that is closed to this user for none.
     return any(os.access(path / name, os.R_OK) for name in (SETTINGS_FILE, BROKER_FILE))
 
@@ -93,7 +93,7 @@ def read_key_folder(path: Path) -> KeyFolder:
 def key_folder_at(path: Path, registrar: str, name: str) -> KeyFolder | None:
     """The folder, if it is there and belongs to that name in that registrar's market."""
     try:
-        keyed = read_key_folder(path) if is_holder(path) else None
+        keyed = read_key_folder(path) if is_key_folder(path) else None
     except UserError:
         return None
     return keyed if keyed and (keyed.registrar, keyed.name) == (registrar, name) else None

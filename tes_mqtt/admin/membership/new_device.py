@@ -18,16 +18,19 @@ from tes_mqtt.bidders.catalog import BidderSettings, sample_profile
 from tes_mqtt.crypto.signatures import Algorithm, SigningKey
 from tes_mqtt.errors import UserError
 from tes_mqtt.inputs.tomlfile import Settings, read_toml
+from tes_mqtt.logs import log
 from tes_mqtt.market.curves import Side
+from tes_mqtt.market.numbers import from_units, plain, to_units
 from tes_mqtt.protocol.documents.keyring import Keyring
 from tes_mqtt.protocol.documents.manifest import Manifest
+from tes_mqtt.protocol.documents.rules import Rules
 from tes_mqtt.protocol.wire.encoding import is_id
 from tes_mqtt.protocol.wire.stamp import REGISTRAR
 from tes_mqtt.storage.files import sync_tree
 from tes_mqtt.storage.folder import create_folder
-from tes_mqtt.storage.settings import ID_RULE, Name, ParticipantSettings, Versioned
+from tes_mqtt.storage.settings import ID_RULE, Kilowatts, Name, ParticipantSettings, Versioned
 
-_SIDES = {"air_conditioner": Side.DEMAND, "quadratic": Side.SUPPLY, "solar": Side.SUPPLY}
+_SIDES = {"air_conditioner": Side.DEMAND, "home": Side.DEMAND, "quadratic": Side.SUPPLY, "solar": Side.SUPPLY}
 
 
 class JoinPlan(Settings):
@@ -37,6 +40,8 @@ class JoinPlan(Settings):
     aggregator: Name | None = None
     profile: Path | None = None
     signature: Algorithm | None = None
+    max_kw: Kilowatts | None = None
+    max_export_kw: Kilowatts | None = None
     broker_password_file: Path | None = None
 
 
@@ -57,6 +62,7 @@ def create_device(path: Path, plan: JoinPlan) -> str:
         raise UserError(f"{name!r} cannot be a device's name, which is {ID_RULE}; give --name")
     (side, bidder), aggregator = _bidder(plan, name), _aggregator(plan.aggregator, name, manifest)
     check_newcomer(name, side, invitation, manifest)
+    limits = _limits(plan, side, manifest.rules)
     login = read_login(invitation.username, plan.broker_password_file)
     settings = ParticipantSettings(
         role="device",
@@ -67,6 +73,8 @@ def create_device(path: Path, plan: JoinPlan) -> str:
         side=side,
         aggregator=aggregator,
         bidder=bidder,
+        max_kw=plan.max_kw,
+        max_export_kw=plan.max_export_kw,
     )
     key = SigningKey.generate(plan.signature or manifest.registrar.algorithm, manifest.paillier.bits)
     # Made under another name, so that a failure leaves no half of a folder.
@@ -78,7 +86,7 @@ def create_device(path: Path, plan: JoinPlan) -> str:
         certificates = (
             read_key_folder(draft).signing_requests() if invitation.access == "certificates" else []
         )
-        wish = Join(side=side, aggregator=aggregator, certificates=certificates)
+        wish = Join(side=side, aggregator=aggregator, certificates=certificates, limits=limits)
         request = write_request(draft, manifest.market, manifest.registrar, name, key, wish)
         for entry in list(draft.iterdir()):
             entry.rename(path / entry.name)
@@ -112,6 +120,24 @@ def _bidder(plan: JoinPlan, name: str) -> tuple[Side, dict[str, Any]]:
     if plan.side and _SIDES.get(kind, plan.side) is not plan.side:
         raise UserError(f"{plan.profile}: the {kind} bidder cannot be on the {plan.side} side")
     return plan.side or _SIDES.get(kind, Side.DEMAND), read_toml(plan.profile, _ProfileAsWritten).bidder
+
+
+def _limits(plan: JoinPlan, side: Side, rules: Rules) -> list[int] | None:
+    """What to ask the registrar for: the most to export and to bid, in units."""
+    if plan.max_kw is None and plan.max_export_kw is None:
+        return None
+    limits = []
+    for flag, asked, widest in (
+        ("--max-export-kw", plan.max_export_kw, rules.shift(side)),
+        ("--max-kw", plan.max_kw, rules.max_units(side)),
+    ):
+        limits.append(widest if asked is None else to_units(asked, rules.decimals))
+        if limits[-1] > widest:
+            most = plain(from_units(widest, rules.decimals))
+            raise UserError(f"{flag} is above this market's maximum for the {side} side, which is {most}")
+    if not rules.proofs:
+        log.warning("this market has no proofs, so the device keeps to its limit but no one else checks it")
+    return limits if rules.proofs else None
 
 
 def _aggregator(wanted: str | None, name: str, manifest: Manifest) -> str:

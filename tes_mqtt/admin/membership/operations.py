@@ -1,7 +1,7 @@
 """What `enroll`, `revoke` and `rotate` do, and what they tell the operator."""
 
 from collections import defaultdict
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from contextlib import ExitStack
 from functools import cache
 from pathlib import Path
@@ -12,17 +12,25 @@ from tes_mqtt.admin.brokers.identities import CLIENT_FILE
 from tes_mqtt.admin.findings import quoted
 from tes_mqtt.admin.membership import rotation
 from tes_mqtt.admin.membership.delivery import Delivery
-from tes_mqtt.admin.membership.key_folder import KeyFolder, in_turn, is_holder, read_key_folder
+from tes_mqtt.admin.membership.key_folder import KeyFolder, in_turn, is_key_folder, read_key_folder
 from tes_mqtt.admin.membership.registrar import Registrar
 from tes_mqtt.admin.membership.request import REQUEST_FILES, Rekey, read_request
 from tes_mqtt.errors import UserError
 from tes_mqtt.logs import log
+from tes_mqtt.market.curves import Side
 from tes_mqtt.storage.folder import KEYS_FILE, SETTINGS_FILE, Folder
 
 _LISTED_FILES = 12
 
 
-def enroll(registrar_path: Path, paths: list[Path], new_keys: Collection[str] = ()) -> list[str]:
+def enroll(
+    registrar_path: Path,
+    paths: list[Path],
+    new_keys: Collection[str] = (),
+    min_bidders: Mapping[Side, int] | None = None,
+    *,
+    clock_rollback: bool = False,
+) -> list[str]:
     origins: dict[str, Path] = {}
 
     def decide(registrar: Registrar) -> list[str]:
@@ -30,7 +38,9 @@ def enroll(registrar_path: Path, paths: list[Path], new_keys: Collection[str] = 
         requests = [read_request(file, registrar.manifest) for file in files]
         origins.update({request.name: request.path.parent for request in requests})
         requests.sort(key=lambda request: isinstance(request.wish, Rekey))  # It retires the others' signer.
-        return [registrar.grant(request, new_keys) for request in requests]
+        lines = [registrar.grant(request, new_keys) for request in requests]
+        lines += [registrar.raise_min_bidders(side, least) for side, least in (min_bidders or {}).items()]
+        return [*lines, registrar.allow_clock_rollback()] if clock_rollback else lines
 
     return _change(registrar_path, decide, origins)
 
@@ -47,19 +57,19 @@ def accept(path: Path, certificates: Path) -> list[str]:
     return [f"Installed the certificates of {keyed.name}. {then}"]
 
 
-def rotate(paths: list[Path], *, certificates: bool) -> list[str]:
+def rotate(paths: list[Path], *, certificates: bool, clock_rollback: bool = False) -> list[str]:
     lines, new_keys = [], []
     local: dict[Path, list[Path]] = defaultdict(list)
-    holders = _certified(paths) if certificates else _servers(paths)
+    folders = _certified(paths) if certificates else _servers(paths)
     with ExitStack() as turns:
-        for keyed in holders:
+        for keyed in folders:
             if keyed.role in rotation.SERVER_ROLES:  # Two rotations at once could lose a key.
                 turns.enter_context(in_turn(keyed.path))
             if certificates:
                 request, flags = rotation.request_certificates(keyed), ""
             else:
                 request, new_key = rotation.request_keys(keyed)
-                flags = f" --new-key {new_key}"
+                flags = f" --new-key {new_key}" + " --clock-rollback" * clock_rollback
                 new_keys.append(new_key)
                 lines.append(
                     f"Added new private keys to {quoted(keyed.path / KEYS_FILE)}. If {keyed.name} runs "
@@ -70,7 +80,7 @@ def rotate(paths: list[Path], *, certificates: bool) -> list[str]:
             else:
                 lines.append(take_to_registrar(request) + flags)
         for registrar, requests in local.items():
-            lines += enroll(registrar, requests, new_keys)
+            lines += enroll(registrar, requests, new_keys, clock_rollback=clock_rollback)
             for request in requests:
                 request.unlink(missing_ok=True)
     return lines
@@ -95,7 +105,7 @@ def take_to_registrar(request: Path) -> str:
 
 
 def _change(path: Path, decide: Callable[[Registrar], list[str]], origins: dict[str, Path]) -> list[str]:
-    if not is_holder(path) and is_holder(path / "registrar"):
+    if not is_key_folder(path) and is_key_folder(path / "registrar"):
         path /= "registrar"
     folder = Folder(path)
     if folder.settings.role != "registrar":
@@ -161,16 +171,18 @@ def _certified(paths: list[Path]) -> list[KeyFolder]:
 
 def _key_folders(paths: list[Path], refusal: Callable[[KeyFolder], str | None]) -> list[KeyFolder]:
     """A market's folder stands for every folder in it that qualifies."""
-    holders: dict[Path, KeyFolder] = {}
+    folders: dict[Path, KeyFolder] = {}
     for path in paths:
         patterns = [depth + name for depth in ("*/", "*/*/") for name in (SETTINGS_FILE, BROKER_FILE)]
         inside = (
-            [] if is_holder(path) else [each.parent for pattern in patterns for each in path.glob(pattern)]
+            []
+            if is_key_folder(path)
+            else [each.parent for pattern in patterns for each in path.glob(pattern)]
         )
         found = [read_key_folder(each) for each in inside or [path]]
         if not inside and found[0].role == "registrar":
             raise UserError(f"{path}: the registrar's key and authority last as long as the market")
         if not (fitting := [each for each in found if each.role != "registrar" and not refusal(each)]):
             raise UserError(f"{path}: {refusal(found[0])}")
-        holders |= {each.path.resolve(): each for each in fitting}
-    return [holders[path] for path in sorted(holders)]  # One order of locking, so no deadlock.
+        folders |= {each.path.resolve(): each for each in fitting}
+    return [folders[path] for path in sorted(folders)]  # One order of locking, so no deadlock.

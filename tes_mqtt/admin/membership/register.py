@@ -13,7 +13,7 @@ from tes_mqtt.storage.files import write_file
 from tes_mqtt.storage.versioned_json import read_versioned_json
 
 REGISTER_FILE = "register.json"
-FORMAT = 1
+FORMAT = 2
 
 _Serial = Annotated[str, Field(pattern=r"^[1-9a-f][0-9a-f]{0,39}$")]
 
@@ -21,12 +21,13 @@ _Serial = Annotated[str, Field(pattern=r"^[1-9a-f][0-9a-f]{0,39}$")]
 class Register(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
-    format: Literal[1] = 1
+    format: Literal[1, 2] = 2
     serials: dict[str, list[_Serial]] = {}  # Of each holder's current certificates.
     revoked_serials: dict[_Serial, datetime] = {}
     revoked_names: list[str] = []
     revoked_keys: set[str] = set()  # Fingerprints.
     granted_requests: set[str] = set()  # Fingerprints. Granting a renewal twice would revoke its result.
+    requested_at: dict[str, int] = {}  # Of each holder's current certificates. Format 1 has none.
 
     @classmethod
     def read(cls, folder: Path) -> Self:
@@ -37,12 +38,16 @@ class Register(BaseModel):
             raise UserError(f"{path}: the file is damaged; restore it from a copy") from None
 
     def write(self, folder: Path) -> None:
-        write_file(folder / REGISTER_FILE, self.model_dump_json(indent=1).encode())
+        write_file(
+            folder / REGISTER_FILE,
+            self.model_copy(update={"format": FORMAT}).model_dump_json(indent=1).encode(),
+        )
 
     def replace_certificates(self, holder: str, certificates: list[x509.Certificate]) -> None:
         """Revokes those that the holder had."""
         for serial in self.serials.pop(holder, []):
             self.revoked_serials[serial] = datetime.now(UTC).replace(microsecond=0)
+        self.requested_at.pop(holder, None)
         if certificates:
             self.serials[holder] = [f"{each.serial_number:x}" for each in certificates]
 

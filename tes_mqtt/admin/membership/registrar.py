@@ -1,12 +1,13 @@
 """The registrar's decisions. They are made in memory, so that one refusal leaves everything as it was."""
 
+import time
 from collections.abc import Collection
 from pathlib import Path
 
 from cryptography import x509
 from cryptography.exceptions import UnsupportedAlgorithm
 
-from tes_mqtt.admin.brokers.certificates import Authority, certificate_pem, requested_key
+from tes_mqtt.admin.brokers.certificates import Authority, certificate_pem, requested_at, requested_key
 from tes_mqtt.admin.brokers.identities import MAX_DEVICE_NAME, TlsIdentity, participant_identities
 from tes_mqtt.admin.membership.invitation import (
     INVITATION_FILE,
@@ -21,9 +22,10 @@ from tes_mqtt.crypto.signatures import Algorithm, VerifyKey
 from tes_mqtt.errors import UserError
 from tes_mqtt.logs import log
 from tes_mqtt.market.curves import Side
-from tes_mqtt.protocol.documents.manifest import AggregatorKeys, CoordinatorKeys, Manifest
+from tes_mqtt.market.numbers import from_units, plain
+from tes_mqtt.protocol.documents.manifest import AggregatorKeys, CoordinatorKeys, Manifest, ProofKeys
 from tes_mqtt.protocol.documents.roster import Member, Roster, check_members
-from tes_mqtt.protocol.documents.rules import Rule
+from tes_mqtt.protocol.documents.rules import Limits, Rule, Rules
 from tes_mqtt.protocol.wire.envelope import fingerprint
 from tes_mqtt.protocol.wire.stamp import COORDINATOR, REGISTRAR
 from tes_mqtt.storage.files import write_file
@@ -31,6 +33,7 @@ from tes_mqtt.storage.folder import KEYS_FILE, MANIFEST_FILE, ROSTER_FILE, Folde
 from tes_mqtt.storage.settings import key_from_text
 
 OUTBOX = "outbox"
+_CLOCK_TOLERANCE_SECONDS = 86_400
 
 
 def check_newcomer(name: str, side: Side, invitation: Invitation, manifest: Manifest) -> None:
@@ -59,6 +62,8 @@ class Registrar:
             raise UserError(f"{self.path / KEYS_FILE}: this is not the key that signed the manifest")
         self._members = dict(self.roster.members)
         self._body = self.manifest.body
+        self._min_bidders = dict(self.roster.min_bidders)
+        self._clock_rollback = self.manifest.clock_rollback
         self._owners = {member.key: name for name, member in self._members.items()}
         self._owners |= {self._server_key(name): name for name in (COORDINATOR, *self._body.aggregators)}
         self._owners[self._key.public] = "the registrar"
@@ -91,21 +96,40 @@ class Registrar:
         self.register.replace_certificates(name, [])
         return f"Revoked {name}."
 
+    def raise_min_bidders(self, side: Side, least: int) -> str:
+        rules, now = self.manifest.rules, self._min_bidders[side]
+        if side is Side.SUPPLY and rules.rule is Rule.FEEDER:
+            raise UserError("a feeder market has no suppliers")
+        if least < now:
+            raise UserError(
+                f"the {side} side needs {now} bids; devices joined on that promise, so it only rises"
+            )
+        if least > rules.max_devices:
+            raise UserError(f"the market was made for {rules.max_devices:,} devices, so {least:,} cannot bid")
+        self._min_bidders[side] = least
+        return f"A sum now needs {least:,} bids on the {side} side."
+
+    def allow_clock_rollback(self) -> str:
+        self._clock_rollback = self.manifest.version + 1
+        return f"Manifest {self._clock_rollback} lets the coordinator put market time back to its wall clock."
+
     def commit(self) -> None:
         """The documents come last: if it is cut short before them, the command can be run again."""
         for name, certificates in self.issued.items():
             self.certificates_file(name).parent.mkdir(parents=True, exist_ok=True)
             write_file(self.certificates_file(name), b"".join(map(certificate_pem, certificates)))
         self.register.write(self.path)
-        if self._body != self.manifest.body:
+        if (self._body, self._clock_rollback) != (self.manifest.body, self.manifest.clock_rollback):
             self.manifest = Manifest.issue(
-                self._key, self.manifest.market, self.manifest.version + 1, self._body
+                self._key, self.manifest.market, self.manifest.version + 1, self._body, self._clock_rollback
             )
             write_file(self.path / MANIFEST_FILE, self.manifest.data)
             self.invitation = self.invitation.model_copy(update={"manifest": manifest_to_text(self.manifest)})
             self.invitation.write(self.path / INVITATION_FILE)
-        if self._members != self.roster.members:
-            self.roster = Roster.issue(self._key, self.manifest, self.roster.version + 1, self._members)
+        if (self._members, self._min_bidders) != (self.roster.members, self.roster.min_bidders):
+            self.roster = Roster.issue(
+                self._key, self.manifest, self.roster.version + 1, self._members, self._min_bidders
+            )
             write_file(self.path / ROSTER_FILE, self.roster.data)
             self._warn_of_small_sides()
 
@@ -123,7 +147,10 @@ class Registrar:
             raise UserError(
                 f"the market is full: max_devices is {rules.max_devices:,}; revoke a device first"
             )
-        member = Member(wish.side, wish.aggregator, request.signer)
+        limits = Limits(-wish.limits[0], wish.limits[1]) if wish.limits else None
+        member = Member(wish.side, wish.aggregator, request.signer, limits)
+        if rules.proofs and len(request.signer.data) > self.manifest.paillier.modulus_bytes:
+            raise UserError("with proofs, a signing key cannot be longer than the market's Paillier key")
         try:
             check_members({name: member}, self.manifest)
         except ValueError as error:
@@ -134,7 +161,8 @@ class Registrar:
         self._members[name] = member
         self.register.revoked_names = [each for each in self.register.revoked_names if each != name]
         key = short_digest(request.signer)
-        return f"Enrolled {name} on the {wish.side} side, with {wish.aggregator}; key {key}."
+        allowed = f", {describe_limits(limits or rules.limits(wish.side), rules)}" if rules.proofs else ""
+        return f"Enrolled {name} on the {wish.side} side, with {wish.aggregator}{allowed}; key {key}."
 
     def _renew(self, request: Request, wish: Renew) -> str:
         self._authenticate(request)
@@ -153,7 +181,8 @@ class Registrar:
             # Packing, and the brokers' limits, follow from the length.
             if PublicKey.from_bytes(keys.modulus).bits != self.manifest.paillier.bits:
                 raise UserError(f"the Paillier key must keep its {self.manifest.paillier.bits:,} bits")
-            self._body = body.model_copy(update={"coordinator": keys})
+            proofs = ProofKeys.make(body.proofs.modulus, keys) if body.proofs else None
+            self._body = body.model_copy(update={"coordinator": keys, "proofs": proofs})
         elif name in body.aggregators and isinstance(keys, AggregatorKeys):
             self._body = body.model_copy(update={"aggregators": body.aggregators | {name: keys}})
         else:
@@ -197,13 +226,24 @@ class Registrar:
 
     def _certify(self, authority: Authority, name: str, signing_requests: list[bytes]) -> None:
         try:
-            self.issued[name] = [
+            issued = [
                 authority.issue(each.common_name, requested_key(data, each.common_name), each.hosts)
                 for each, data in zip(self._identities(name), signing_requests, strict=True)
             ]
+            made = requested_at(signing_requests[0])
         except (ValueError, UnsupportedAlgorithm, x509.InvalidVersion):
             raise UserError(f"it does not hold valid certificate requests for {name}") from None
-        self.register.replace_certificates(name, self.issued[name])
+        # Its keys are gone or stolen, and granting it would revoke the certificates that are in use.
+        if made < self.register.requested_at.get(name, 0):
+            raise UserError(
+                "it is older than one that was granted; check that host's clock, and make a new one "
+                "with `tes-mqtt rotate --certificates`"
+            )
+        if made // 10**6 > time.time() + _CLOCK_TOLERANCE_SECONDS:
+            raise UserError("it is dated in the future; set the clock on both hosts, and make a new one")
+        self.issued[name] = issued
+        self.register.replace_certificates(name, issued)
+        self.register.requested_at[name] = made
 
     def _identities(self, name: str) -> list[TlsIdentity]:
         if broker := self.invitation.broker_named(name):
@@ -214,13 +254,17 @@ class Registrar:
         return (self._body.coordinator if name == COORDINATOR else self._body.aggregators[name]).signing.key
 
     def _warn_of_small_sides(self) -> None:
-        least = self.manifest.rules.min_bidders
-        for side in Side:
+        for side, least in self._min_bidders.items():
             if 0 < (count := sum(member.side is side for member in self._members.values())) < least:
                 log.warning(
                     f"the {side} side now has {count}, fewer than min_bidders ({least}), "
                     "so every cycle in which that side bids will fall back"
                 )
+
+
+def describe_limits(limits: Limits, rules: Rules) -> str:
+    most, export = (plain(from_units(abs(each), rules.decimals)) for each in (limits.most, limits.least))
+    return f"limited to {most} kW" + (f" and to {export} kW of export" if rules.max_export else "")
 
 
 def short_digest(key: VerifyKey) -> str:

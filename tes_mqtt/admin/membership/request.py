@@ -7,8 +7,9 @@ from pydantic import Field
 
 from tes_mqtt.crypto.signatures import SigningKey, VerifyKey
 from tes_mqtt.protocol.documents.manifest import AggregatorKeys, CoordinatorKeys, Identity, Manifest
+from tes_mqtt.protocol.documents.roster import OwnLimits
 from tes_mqtt.protocol.wire.bodies import SideName
-from tes_mqtt.protocol.wire.encoding import Id, Model, encode
+from tes_mqtt.protocol.wire.encoding import Id, Model, added, encode
 from tes_mqtt.protocol.wire.envelope import fingerprint, read_envelope, sign
 from tes_mqtt.protocol.wire.refusals import Reason, Rejected
 from tes_mqtt.protocol.wire.stamp import NONCE_BYTES, REGISTRAR, Kind, Stamp
@@ -27,6 +28,7 @@ class Join(Model):
     side: SideName
     aggregator: Id
     certificates: _SigningRequests
+    limits: OwnLimits | None = added(None)
 
 
 class Renew(Model):
@@ -66,7 +68,7 @@ def write_request(
 ) -> Path:
     body = _Body(signer=Identity.of(key.public), wish=wish)
     path = folder / REQUEST_FILES[wish.purpose]
-    write_file(path, sign(key, _stamp(market, registrar, name), body))
+    write_file(path, sign(key, _stamp(market, registrar, name, wish), body))
     return path
 
 
@@ -78,7 +80,7 @@ def read_request(path: Path, manifest: Manifest) -> Request:
             raise Rejected(Reason.MALFORMED, f"it is a {stamp.kind}, not a request")
         body = _Body.read(envelope.body)
         envelope.verify(body.signer.key)
-        if stamp != _stamp(manifest.market, manifest.registrar, stamp.sender):
+        if stamp != _stamp(manifest.market, manifest.registrar, stamp.sender, body.wish):
             raise Rejected(Reason.REPLAYED, f"made for another registrar's market, {stamp.market}")
         wish = body.wish
         if isinstance(wish, Rekey) and not wish.keys.signing.key.verify(
@@ -88,9 +90,13 @@ def read_request(path: Path, manifest: Manifest) -> Request:
     return Request(path, stamp.sender, body.signer.key, wish, fingerprint(envelope.payload).hex())
 
 
-def _stamp(market: str, registrar: VerifyKey, name: str) -> Stamp:
+def _stamp(market: str, registrar: VerifyKey, name: str, wish: Join | Renew | Rekey) -> Stamp:
     # Two markets may share a name, but not a registrar.
-    return Stamp(market, 0, Kind.REQUEST, name, REGISTRAR, nonce=fingerprint(registrar.data)[:NONCE_BYTES])
+    nonce, version = (
+        fingerprint(registrar.data)[:NONCE_BYTES],
+        2 if isinstance(wish, Join) and wish.limits else 1,
+    )
+    return Stamp(market, 0, Kind.REQUEST, name, REGISTRAR, nonce=nonce, version=version)
 
 
 def _possession(market: str, name: str, keys: CoordinatorKeys | AggregatorKeys) -> bytes:

@@ -7,27 +7,30 @@ from tes_mqtt.crypto.signatures import VerifyKey
 from tes_mqtt.protocol.documents.manifest import Manifest
 from tes_mqtt.protocol.documents.roster import RosterInForce
 from tes_mqtt.protocol.effects import Message, Now
+from tes_mqtt.protocol.proofs.verdicts import check_price
 from tes_mqtt.protocol.screening import expected_kind, screen
 from tes_mqtt.protocol.timekeeping import FollowedTime
-from tes_mqtt.protocol.wire.bodies import Bid, Open, Presence, Price, Resend, Sum
+from tes_mqtt.protocol.wire.bodies import Bid, Claim, Open, Presence, Price, Resend, Sum, Verdict
 from tes_mqtt.protocol.wire.encoding import Model
 from tes_mqtt.protocol.wire.envelope import Envelope, fingerprint, forged, read_envelope
 from tes_mqtt.protocol.wire.refusals import Reason, Rejected
 from tes_mqtt.protocol.wire.stamp import COORDINATOR, Kind, Stamp
 
-Verdict = Literal["ok", "forged", "malformed", "stale", "unverified"]
+Judgement = Literal["ok", "forged", "malformed", "stale", "unverified"]
 
 _BODIES: dict[Kind, type[Model]] = {
     Kind.OPEN: Open,
     Kind.BID: Bid,
     Kind.PARTIAL: Sum,
     Kind.SUM: Sum,
+    Kind.CLAIM: Claim,
+    Kind.VERDICT: Verdict,
     Kind.PRICE: Price,
     Kind.RESEND: Resend,
     Kind.PRESENCE: Presence,
 }
-_ONCE_A_CYCLE = (Kind.BID, Kind.PARTIAL, Kind.SUM, Kind.PRICE)
-_VERDICTS: dict[Reason, Verdict] = {
+_ONCE_A_CYCLE = (Kind.BID, Kind.PARTIAL, Kind.SUM, Kind.VERDICT, Kind.PRICE)
+_JUDGEMENTS: dict[Reason, Judgement] = {
     Reason.FORGED: "forged",
     Reason.UNKNOWN_SENDER: "forged",
     Reason.MALFORMED: "malformed",
@@ -43,7 +46,7 @@ class Verified(NamedTuple):
 class Doubted(NamedTuple):
     """Nothing of its body is passed on."""
 
-    verdict: Verdict
+    verdict: Judgement
     reason: Reason
     detail: str
 
@@ -71,8 +74,8 @@ class Inspector:
                 return self._take_manifest(message.payload)
             return self._take(kind, message, now)
         except Rejected as rejected:
-            other: Verdict = "unverified" if isinstance(rejected, _NoManifest) else "stale"
-            return Doubted(_VERDICTS.get(rejected.reason, other), rejected.reason, rejected.detail)
+            other: Judgement = "unverified" if isinstance(rejected, _NoManifest) else "stale"
+            return Doubted(_JUDGEMENTS.get(rejected.reason, other), rejected.reason, rejected.detail)
 
     def _take_manifest(self, data: bytes) -> Verified:
         offered = self.manifest
@@ -91,6 +94,8 @@ class Inspector:
                 raise _NoManifest(Reason.FORGED, "not signed with a key in force; it may predate a rotation")
             raise forged(stamp)
         body = _BODIES[kind].read(envelope.body)
+        if isinstance(body, Price):
+            check_price(body, stamp, manifest)
         if kind is not Kind.PRESENCE:
             self._check_current(envelope, body, manifest, message.retained, now)
         return Verified(stamp, body)
@@ -106,10 +111,10 @@ class Inspector:
     def _keys(self, stamp: Stamp, manifest: Manifest) -> Sequence[VerifyKey]:
         """Of the sender, if it is one who may send this kind."""
         kind, sender, body = stamp.kind, stamp.sender, manifest.body
-        if sender == COORDINATOR and kind in (Kind.OPEN, Kind.PRICE, Kind.PRESENCE):
+        if sender == COORDINATOR and kind in (Kind.OPEN, Kind.CLAIM, Kind.PRICE, Kind.PRESENCE):
             return [body.coordinator.signing.key]
-        result = Kind.SUM if sender == body.root else Kind.PARTIAL
-        if sender in body.aggregators and kind in (result, Kind.RESEND, Kind.PRESENCE):
+        results = (Kind.SUM, Kind.VERDICT) if sender == body.root else (Kind.PARTIAL,)
+        if sender in body.aggregators and kind in (*results, Kind.RESEND, Kind.PRESENCE):
             return [body.aggregators[sender].signing.key]
         if kind in (Kind.BID, Kind.PRESENCE):
             member = self.rosters.current.members.get(sender) if self.rosters else None
@@ -123,8 +128,8 @@ class Inspector:
         self, envelope: Envelope, body: Model, manifest: Manifest, retained: bool, now: Now
     ) -> None:
         stamp = envelope.stamp
-        # A newer manifest may put the clock back.
-        newest, clock = (self._newest, self._time) if manifest is self.manifest else (None, FollowedTime())
+        goes_back = manifest.clock_rollback > self.manifest.version
+        newest, clock = (None, FollowedTime()) if goes_back else (self._newest, self._time)
         # The last cycle's price stands until this cycle's is due.
         if newest and stamp.cycle < newest.cycle - (retained and stamp.kind is Kind.PRICE):
             raise Rejected(Reason.REPLAYED, f"the {stamp.kind} of cycle {stamp.cycle}, which is over")
@@ -135,7 +140,7 @@ class Inspector:
             expires = body.end if isinstance(body, Open) else body.valid_until
             if max(clock.read(now), now.utc if now.synchronised else 0) >= expires:
                 raise Rejected(Reason.LATE, f"the {stamp.kind} of cycle {stamp.cycle} has expired")
-            if newest is None or stamp.cycle > newest.cycle:
+            if newest is None or stamp.cycle > newest.cycle or manifest is not self.manifest:
                 self._begin_cycle(stamp, manifest, clock)
         if stamp.kind in _ONCE_A_CYCLE:
             digest = fingerprint(envelope.payload)

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from tes_mqtt.cli.options import KeyBits, Signature, example, from_flags
+from tes_mqtt.cli.options import KeyBits, Proofs, Signature, example, from_flags
 
 app = typer.Typer()
 
@@ -14,6 +14,7 @@ def bench(
     context: typer.Context,
     key_bits: KeyBits = None,
     signature: Signature = None,
+    proofs: Proofs = None,
     max_devices: Annotated[
         int | None, typer.Option(metavar="N", help="More devices make a bid longer. [default: 1000]")
     ] = None,

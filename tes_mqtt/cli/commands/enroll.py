@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from tes_mqtt.cli.options import example
+from tes_mqtt.cli.options import ClockRollback, example
 from tes_mqtt.errors import UserError
 
 app = typer.Typer()
@@ -28,19 +28,34 @@ def enroll(
         list[str] | None,
         typer.Option(metavar="FINGERPRINT", help="To grant a server new keys: what its `rotate` printed."),
     ] = None,
+    min_customers: Annotated[
+        int | None, typer.Option(metavar="N", help="Raise the fewest bids in a sum of the demand side.")
+    ] = None,
+    min_suppliers: Annotated[
+        int | None, typer.Option(metavar="N", help="Raise the fewest bids in a sum of the supply side.")
+    ] = None,
+    clock_rollback: ClockRollback = False,
 ) -> None:
-    """Grant requests that `keygen` or `rotate` made.
+    """Grant requests that `keygen` or `rotate` made, or raise a side's minimum.
 
     Either all are granted or none is. Folders beside the registrar's get their new files at once, and
     for the others it says what to copy where. A running market changes when its next cycle starts.
     """
     from tes_mqtt.admin.membership import operations
     from tes_mqtt.cli.terminal import start_logging
+    from tes_mqtt.market.curves import Side
 
     start_logging()
-    if bool(requests) == bool(accept):
+    asked = {Side.DEMAND: min_customers, Side.SUPPLY: min_suppliers}
+    minimums = {side: least for side, least in asked.items() if least is not None}
+    if bool(requests or minimums or clock_rollback) == bool(accept):
         raise UserError("give the registrar's folder and a request, or your own folder and --accept FILE")
     if accept:
         print(*operations.accept(folder, accept), sep="\n")
     else:
-        print(*operations.enroll(folder, requests or [], new_key or []), sep="\n")
+        print(
+            *operations.enroll(
+                folder, requests or [], new_key or [], minimums, clock_rollback=clock_rollback
+            ),
+            sep="\n",
+        )

@@ -33,6 +33,13 @@ def keygen(
     signature: Annotated[
         Literal["ed25519", "paillier"] | None, typer.Option(help="[default: the market's]")
     ] = None,
+    max_kw: Annotated[
+        str | None,
+        typer.Option(metavar="N", help="The most that it will bid. [default: the market's maximum]"),
+    ] = None,
+    max_export_kw: Annotated[
+        str | None, typer.Option(metavar="N", help="The most that it will export. [default: the market's]")
+    ] = None,
     broker_password_file: BrokerPasswordFile = None,
 ) -> None:
     """Make a new device's folder, keys and request to join.

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from tes_mqtt.cli.options import example
+from tes_mqtt.cli.options import ClockRollback, example
 from tes_mqtt.errors import UserError
 
 app = typer.Typer()
@@ -22,6 +22,7 @@ def rotate(
     prune: Annotated[
         bool, typer.Option("--prune", help="Only erase the keys that an earlier rotation retired.")
     ] = False,
+    clock_rollback: ClockRollback = False,
 ) -> None:
     """Replace a server's keys, or anyone's certificates.
 
@@ -34,7 +35,9 @@ def rotate(
     start_logging()
     if certificates and prune:
         raise UserError("give --certificates or --prune, not both")
-    print(
-        *(operations.prune(folders) if prune else operations.rotate(folders, certificates=certificates)),
-        sep="\n",
-    )
+    if clock_rollback and (certificates or prune):
+        raise UserError("--clock-rollback goes with new keys, and not with --certificates or --prune")
+    if prune:
+        print(*operations.prune(folders), sep="\n")
+    else:
+        print(*operations.rotate(folders, certificates=certificates, clock_rollback=clock_rollback), sep="\n")

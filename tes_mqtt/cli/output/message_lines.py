@@ -7,7 +7,7 @@ from tes_mqtt.admin.watch.inspector import Doubted, Verified
 from tes_mqtt.protocol.documents.manifest import ManifestBody
 from tes_mqtt.protocol.effects import Message
 from tes_mqtt.protocol.timekeeping import moment
-from tes_mqtt.protocol.wire.bodies import Bid, Open, Presence, Price, Resend, Sum
+from tes_mqtt.protocol.wire.bodies import Bid, Claim, Open, Presence, Price, Resend, Sum, Verdict
 from tes_mqtt.protocol.wire.stamp import Kind, kind_of_topic
 
 _TOPIC_CHARACTERS = 300
@@ -64,6 +64,10 @@ def _describe(message: Message, finding: Verified) -> tuple[str, dict[str, Any]]
             return f"{stamp.sender} to {stamp.recipient}, {len(message.payload):,} bytes, sealed", {}
         case Sum() as total:
             return _describe_sum(stamp.sender, total)
+        case Claim(outcome=outcome):
+            return f"claims {outcome.status} at {outcome.price}, with a proof", _ruling(outcome)
+        case Verdict() as outcome:
+            return f"{stamp.sender} confirms {outcome.status} at {outcome.price}", _ruling(outcome)
         case Price() as price:
             what = f" at {price.price}" if price.price else f" ({price.reason})" if price.reason else ""
             text = f"{price.status}{what} for {stamp.recipient}, bid {'' if price.counted else 'not '}counted"
@@ -83,7 +87,14 @@ def _describe_sum(sender: str, total: Sum) -> tuple[str, dict[str, Any]]:
     if total.withheld:
         words.append(f"withheld: {total.withheld}")
     words += [f"refused {count:,} as {reason}" for reason, count in total.refusals.items()]
-    return ", ".join(words), {"bids": bids, **total.model_dump(include={"roster", "withheld", "refusals"})}
+    if total.invalid:
+        words.append(f"left out {len(total.invalid):,} as invalid_bid, first {total.invalid[0]}")
+    fields = total.model_dump(include={"roster", "withheld", "refusals", "invalid"})
+    return ", ".join(words), {"bids": bids, **fields}
+
+
+def _ruling(outcome: Verdict) -> dict[str, Any]:
+    return outcome.model_dump(include={"status", "price", "terms"})
 
 
 def _iso(milliseconds: int) -> str:

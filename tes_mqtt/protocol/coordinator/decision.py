@@ -57,6 +57,10 @@ class Decision:
         self._parts_left -= 1
         return None if self._parts_left else self._end_round()
 
+    def clear(self) -> Clearing | int:
+        """The rule's answer to the sums so far, or the grid index that it must ask about next."""
+        return clearing.advance(self._search(), self._margins)
+
     def _check(self, body: Sum) -> None:
         if body.index != self.index:
             raise Rejected(Reason.REPLAYED, "it answers another question than this round's")
@@ -97,7 +101,7 @@ class Decision:
                 return Fallback.IMPOSSIBLE_SUM
         if self.index is not None:
             self._asked.add(self.index)
-        result = clearing.advance(self._search(), self._margins)
+        result = self.clear()
         if isinstance(result, Clearing):
             return result
         self.round, self.index, self._parts_left = self.round + 1, result, 1

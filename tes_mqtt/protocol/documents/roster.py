@@ -32,14 +32,14 @@ _Row = Annotated[
 ]
 
 
-_OwnLimits = Annotated[list[Natural], Field(min_length=2, max_length=2)]  # The most to export, and to bid.
+OwnLimits = Annotated[list[Natural], Field(min_length=2, max_length=2)]  # The most to export, and to bid.
 
 
 class RosterBody(Model):
     version: Positive
     devices: dict[Id, _Row]
     min_bidders: dict[SideName, Positive] = added({})  # Where it is above the manifest's.
-    limits: dict[Id, _OwnLimits] = added({})
+    limits: dict[Id, OwnLimits] = added({})
 
 
 def max_roster_bytes(manifest: Manifest) -> int:

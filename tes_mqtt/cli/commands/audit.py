@@ -1,0 +1,53 @@
+"""`tes-mqtt audit`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from tes_mqtt.cli.options import example
+from tes_mqtt.errors import UserError
+
+app = typer.Typer()
+
+
+@app.command(epilog=example("audit lab/coordinator --bundle june.evidence", "audit june.evidence"))
+def audit(
+    source: Annotated[
+        Path, typer.Argument(metavar="FOLDER|FILE", help="The coordinator's or root's folder, or a bundle.")
+    ],
+    bundle: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also write the evidence there, for someone else.")
+    ] = None,
+    market: Annotated[
+        Path | None,
+        typer.Option(metavar="FOLDER", help="Any participant's folder: the evidence must be of its market."),
+    ] = None,
+) -> None:
+    """Check stored prices again, in a market with proofs.
+
+    It needs no private key, and the evidence shows no curve. It exits with 0 if every cycle holds, with 1
+    at the first that does not, and with 2 for a market without proofs.
+    """
+    from tes_mqtt.admin.audit.bundle import bundled_dossier, write_bundle
+    from tes_mqtt.admin.audit.examination import DoesNotHold, examine
+    from tes_mqtt.admin.audit.stored import check_market, stored_dossier
+    from tes_mqtt.cli.output.audit_summary import summarise
+    from tes_mqtt.cli.terminal import start_logging
+
+    start_logging()
+    if not source.exists():
+        raise UserError(f"{source}: there is no such folder or file")
+    read = stored_dossier if source.is_dir() else bundled_dossier
+    try:
+        if bundle:  # First, since evidence that does not hold is the most worth passing on.
+            with read(source) as dossier:
+                write_bundle(bundle, dossier)
+            print(f"Wrote {bundle}.")
+        with bundled_dossier(bundle) if bundle else read(source) as dossier:
+            if market:
+                check_market(dossier, market)
+            print(summarise(dossier, examine(dossier)))
+    except DoesNotHold as failure:
+        print(f"FAILED: {failure}")
+        raise typer.Exit(1) from None

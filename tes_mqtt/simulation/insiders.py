@@ -1,0 +1,116 @@
+"""The attack lab's insiders: one participant that lies with its true keys.
+
+The liar is shown everyone's curves, so its lie is the worst that its place allows. No one else is told
+of it, and what it did is compared with their alarms only afterwards.
+"""
+
+import random
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import replace
+from enum import StrEnum
+from typing import Any
+
+from tes_mqtt.market.clearing import Clearing, Status
+from tes_mqtt.market.curves import Curve, Side, total
+from tes_mqtt.protocol.coordinator.decision import Decision
+from tes_mqtt.protocol.coordinator.role import Coordinator
+from tes_mqtt.protocol.documents.new_market import NewMarket
+from tes_mqtt.protocol.documents.rules import Rule
+from tes_mqtt.protocol.effects import AlarmCode, Message
+from tes_mqtt.protocol.wire.bodies import Terms
+from tes_mqtt.protocol.wire.envelope import read_envelope
+from tes_mqtt.protocol.wire.stamp import Kind, kind_of_topic
+from tes_mqtt.simulation.attacks import Score
+from tes_mqtt.simulation.lies import false_bid, false_sum
+from tes_mqtt.testbed.market import CycleResult
+
+_DETECTIONS = (AlarmCode.INVALID_BID, AlarmCode.BAD_SUM, AlarmCode.BAD_CLAIM, AlarmCode.IMPOSSIBLE_SUM)
+
+
+class Lie(StrEnum):
+    OVERSIZED = "oversized"
+    NEGATIVE = "negative"
+    RISING = "rising"
+    AGGREGATOR = "aggregator"
+    COORDINATOR = "coordinator"
+
+
+class Insider:
+    """Give a `Testbed` this as its `tap`, and `make_coordinator`."""
+
+    def __init__(self, lie: Lie, market: NewMarket, seed: int) -> None:
+        self._lie = lie
+        self._market = market
+        self._rules = market.manifest.rules
+        customers = [name for name, member in market.roster.members.items() if member.side is Side.DEMAND]
+        self._device = (
+            None if lie in (Lie.AGGREGATOR, Lie.COORDINATOR) else random.Random(seed).choice(customers)
+        )
+        self._is_armed = self._has_lied = False
+        self._plaintext: list[int] = []
+        self._told: dict[Message, Message] = {}  # So that a repeat is the same lie.
+
+    def begin_cycle(self, curves: Mapping[str, Curve], *, armed: bool) -> dict[str, Curve]:
+        """Returns the honest bids."""
+        self._is_armed, self._has_lied, self._told = armed, False, {}
+        honest = {name: curve for name, curve in curves.items() if not (armed and name == self._device)}
+        if armed:
+            self._plaintext = self._worst([curve for curve in honest.values() if curve.side is Side.DEMAND])
+        return honest
+
+    def __call__(self, message: Message) -> list[Message]:
+        if self._is_armed and message not in self._told:
+            kind = kind_of_topic(message.topic)
+            if kind is Kind.SUM and self._lie is Lie.AGGREGATOR:
+                self._told[message] = false_sum(self._market, message, self._plaintext)
+            elif (
+                kind is Kind.BID
+                and read_envelope(message.payload, len(message.payload)).stamp.sender == self._device
+            ):
+                self._told[message] = false_bid(self._market, message, self._plaintext)
+        told = self._told.get(message, message)
+        self._has_lied |= told != message
+        return [told]
+
+    def make_coordinator(self, *arguments: Any) -> Coordinator:
+        false_outcome = self._false_outcome
+
+        class Liar(Coordinator):
+            def _new_decision(self, terms: Terms | None) -> Decision:
+                decision = super()._new_decision(terms)
+                true_outcome = decision.clear
+                decision.clear = lambda: false_outcome(true_outcome())  # type: ignore[method-assign]
+                return decision
+
+        return (Liar if self._lie is Lie.COORDINATOR else Coordinator)(*arguments)
+
+    def score(self, result: CycleResult) -> Score:
+        codes = [alarm.code for _, alarm in result.alarms if alarm.code in _DETECTIONS]
+        if not self._has_lied:
+            return Score(0, Counter(), len(result.refusals) + len(codes))
+        return Score(1, Counter(map(str, codes[:1])), len(result.refusals))
+
+    def _worst(self, customers: list[Curve]) -> list[int]:
+        """Without proofs, a sum passes while it falls with the price and is at most bidders × maximum."""
+        rules, count = self._rules, len(customers)
+        largest, shift = rules.largest_plaintext(Side.DEMAND), rules.shift(Side.DEMAND)
+        sums = [each + count * shift for each in total(customers, Side.DEMAND, rules.points).units]
+        match self._lie:
+            case Lie.OVERSIZED:
+                return [max((count + 1) * largest - each, largest + 1) for each in sums]
+            case Lie.NEGATIVE:  # It cancels everyone else's demand.
+                return [-each for each in sums] if any(sums) else [-1] * rules.points
+            case Lie.RISING:
+                return [0] * (rules.points - 1) + [largest]
+            case _:
+                return [count * largest - each for each in sums]
+
+    def _false_outcome(self, true: Clearing | int) -> Clearing | int:
+        """The top price or, where that is the true one, the price below it."""
+        top = self._rules.points - 1
+        if not self._is_armed or isinstance(true, int) or true.index is None or top == 0:
+            return true
+        self._has_lied = True
+        status = Status.CONGESTED if self._rules.rule is Rule.FEEDER else true.status
+        return replace(true, status=status, index=top - (true.index == top))
