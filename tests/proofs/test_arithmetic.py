@@ -6,7 +6,7 @@ import pytest
 
 from tes_mqtt.crypto.proofs import entropy
 from tes_mqtt.crypto.proofs.group import Group, safe_prime
-from tes_mqtt.crypto.proofs.powers import PowerTable, public_product, secret_product
+from tes_mqtt.crypto.proofs.powers import Comb, PowerTable, public_product, secret_product
 from tes_mqtt.crypto.proofs.squares import three_roots
 from tests.proofs.markets import keys, seeded
 
@@ -47,12 +47,21 @@ def test_every_product_of_powers_equals_the_plain_one(count):
             assert public_product(zip(bases, signed, strict=True), PRIME) == plain_product(bases, signed)
 
 
+@pytest.mark.parametrize("bits", [1, 31, 32, 33, 385])
+def test_a_comb_gives_the_plain_power(bits):
+    comb = Comb(3, bits, PRIME)
+    for exponent in (0, 1, 2**bits - 1, random.Random(bits).getrandbits(bits)):
+        assert comb.power(exponent) == pow(3, exponent, PRIME)
+
+
 @pytest.mark.parametrize("exponent", [-1, 256])
 def test_an_exponent_outside_its_size_is_not_cut_short(exponent):
     with pytest.raises(ValueError, match="stated size"):
         secret_product([3], [exponent], [8], PRIME)
     with pytest.raises(ValueError, match="stated size"):
         PowerTable([3], [8], PRIME).product([exponent])
+    with pytest.raises(ValueError, match="stated size"):
+        Comb(3, 8, PRIME).power(exponent)
 
 
 def test_random_numbers_fill_their_sizes_and_no_more():

@@ -8,9 +8,11 @@ import gmpy2
 
 from tes_mqtt.crypto.paillier import PublicKey
 from tes_mqtt.crypto.proofs import entropy
-from tes_mqtt.crypto.proofs.powers import PowerTable
+from tes_mqtt.crypto.proofs.powers import Comb
 from tes_mqtt.crypto.proofs.prover import SingleUse, Steps
 from tes_mqtt.crypto.proofs.relation import CHALLENGE_BITS
+
+_TEETH = 10
 
 
 @dataclass(repr=False)
@@ -34,9 +36,9 @@ def table_blinding(public: PublicKey, base: int) -> Steps[BlockBlinding]:
     """R and S are powers of the base, to exponents of half the key's length (Damgård-Jurik-Nielsen)."""
     roots, powers = _tables(public.n, base)
     r, s = entropy.random_numbers([_exponent_bits(public.n)] * 2)
-    for_values, for_masks = powers.product([r]), powers.product([s])
+    for_values, for_masks = powers.power(r), powers.power(s)
     yield
-    return BlockBlinding(for_values, for_masks, lambda challenge: roots.product([s + challenge * r]))
+    return BlockBlinding(for_values, for_masks, lambda challenge: roots.power(s + challenge * r))
 
 
 def _exponent_bits(n: int) -> int:
@@ -44,8 +46,8 @@ def _exponent_bits(n: int) -> int:
 
 
 @lru_cache(maxsize=4)
-def _tables(n: int, base: int) -> tuple[PowerTable, PowerTable]:
+def _tables(n: int, base: int) -> tuple[Comb, Comb]:
     bits = _exponent_bits(n)
     # The n-th power is worked out here: given one that was none, honest proofs would fail.
     power = gmpy2.powmod(base, n, n * n)
-    return PowerTable([base], [bits + CHALLENGE_BITS + 1], n), PowerTable([power], [bits], n * n)
+    return Comb(base, bits + CHALLENGE_BITS + 1, n, _TEETH), Comb(power, bits, n * n, _TEETH)

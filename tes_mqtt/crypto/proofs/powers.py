@@ -1,6 +1,6 @@
 """Products of many powers, which is nearly all the work of making or checking a proof.
 
-None of this is constant-time. But the two methods for secret exponents spend a multiplication on every
+None of this is constant-time. But the methods for secret exponents spend a multiplication on every
 digit, zeros included, so that their time says little about a curve.
 """
 
@@ -10,6 +10,8 @@ from heapq import heapify, heappop, heappushpop
 
 import gmpy2
 from gmpy2 import mpz
+
+_COMB_TABLES = 4
 
 
 def public_product(powers: Iterable[tuple[int, int]], modulus: int) -> int:
@@ -68,8 +70,9 @@ class PowerTable:
     def __init__(self, bases: Sequence[int], bit_sizes: Sequence[int], modulus: int) -> None:
         self._modulus = modulus
         self._bit_sizes = bit_sizes
-        total = sum(bit_sizes)
-        self._window = min(range(1, 13), key=lambda window: total / window + 1.3 * 2**window)
+        self._window = min(
+            range(1, 13), key=lambda window: sum(-(-bits // window) for bits in bit_sizes) + 1.2 * 2**window
+        )
         self._rows: list[list[int]] = []
         for base, bits in zip(bases, bit_sizes, strict=True):
             row = [mpz(base)]
@@ -89,6 +92,39 @@ class PowerTable:
                 buckets[digit] = buckets[digit] * power % modulus
                 exponent >>= window
         return _weigh(buckets, modulus)
+
+
+class Comb:
+    """One fixed base, by Lim and Lee's method. With many bases its tables would outgrow the CPU's cache.
+
+    The exponent is cut into rows, and each row gets its own power of the base. For each `teeth` rows a table
+    holds every product of those powers, so one multiplication deals with a whole column of their bits.
+    """
+
+    def __init__(self, base: int, bits: int, modulus: int, teeth: int = 8) -> None:
+        self._bits, self._modulus, self._teeth = bits, modulus, teeth
+        self._columns = -(-bits // (_COMB_TABLES * teeth))
+        self._tables: list[list[int]] = []
+        for _ in range(_COMB_TABLES):
+            table = [1]
+            for _ in range(teeth):
+                table += [entry * base % modulus for entry in table]
+                base = gmpy2.powmod(base, 1 << self._columns, modulus)
+            self._tables.append(table)
+
+    def power(self, exponent: int) -> int:
+        _check_size(exponent, self._bits)
+        modulus, columns, teeth = self._modulus, self._columns, self._teeth
+        # Slicing binary text is much the quickest way to read a column.
+        text = f"{exponent:b}".zfill(_COMB_TABLES * teeth * columns)
+        mask, product = (1 << teeth) - 1, 1
+        for column in range(columns):
+            product = product * product % modulus
+            picks = int(text[column::columns], 2)
+            for table in self._tables:
+                product = product * table[picks & mask] % modulus
+                picks >>= teeth
+        return product
 
 
 def _check_size(exponent: int, bits: int) -> None:

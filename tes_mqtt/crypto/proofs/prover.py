@@ -10,7 +10,7 @@ import gmpy2
 
 from tes_mqtt.crypto.proofs import entropy
 from tes_mqtt.crypto.proofs.group import Group
-from tes_mqtt.crypto.proofs.powers import PowerTable, secret_product
+from tes_mqtt.crypto.proofs.powers import Comb, PowerTable, secret_product
 from tes_mqtt.crypto.proofs.relation import (
     BLINDING_BITS,
     Announcement,
@@ -78,7 +78,7 @@ def make_masks(relation: Relation, *, tables: bool = False) -> Steps[Masks]:
         value_masks = yield from _in_steps(group, relation.value_bases, numbers[:count], sizes[:count])
         root_masks = yield from _in_steps(group, relation.root_bases, numbers[count:-1], sizes[count:-1])
     blinders = [
-        _table(group, "h", bits).product([exponent])
+        _comb(group, "h", bits).power(exponent)
         for exponent, bits in [(linear_blinding, BLINDING_BITS), (numbers[-1], sizes[-1])]
     ]
     return Masks(relation.encode_responses(numbers), value_masks, root_masks, linear_blinding, *blinders)
@@ -137,14 +137,14 @@ def _in_steps(
 
 def _power_of_t(group: Group, exponent: int) -> int:
     # One table serves all exponents of about one length.
-    power = _table(group, "t", (exponent.bit_length() // 128 + 1) * 128).product([abs(exponent)])
+    power = _comb(group, "t", (exponent.bit_length() // 128 + 1) * 128).power(abs(exponent))
     inverse: int = gmpy2.invert(power, group.modulus)
     return inverse if exponent < 0 else power
 
 
 @lru_cache(maxsize=16)
-def _table(group: Group, name: str, bits: int) -> PowerTable:
-    return PowerTable([group.base(name)], [bits], group.modulus)
+def _comb(group: Group, name: str, bits: int) -> Comb:
+    return Comb(group.base(name), bits, group.modulus)
 
 
 @lru_cache(maxsize=4)
