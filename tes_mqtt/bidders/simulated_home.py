@@ -22,11 +22,12 @@ class SimulatedHome(BoundedBidder):
         self._home = home
         self._weather = weather
         self._time: datetime | None = None
-        house = home.houses and State(
-            temperatures_f=np.array([home.houses.ramp.preferred_f] * 2),
-            running=np.array([False]),
-            seconds_since_switch=np.zeros(1),
-        )
+        house = None
+        if home.houses:
+            temperatures_f = np.array([home.houses.ramp.preferred_f] * 2)
+            house = State(
+                temperatures_f=temperatures_f, running=np.array([False]), seconds_since_switch=np.zeros(1)
+            )
         self._state = home.first_state(house)
 
     def units(self, request: BidRequest) -> list[int]:

@@ -12,6 +12,7 @@ from tes_mqtt.appliances.house.gains import Surroundings
 from tes_mqtt.appliances.house.model import WARM_UP, whole_units
 from tes_mqtt.inputs.series import Weather, celsius
 from tes_mqtt.market.grid import PriceGrid
+from tes_mqtt.protocol.records import Terms
 from tes_mqtt.simulation.plant import Bounds, HomesCycle, Plant, PlantCycle
 from tes_mqtt.simulation.population import Ownership, Population, draw_homes
 
@@ -63,6 +64,12 @@ class Neighbourhood(Plant):
             )
             self._last_bids = when, np.maximum(whole_units(kw, self._decimals), -self._max_export).T
         return self._last_bids[1]
+
+    def corrected(self, terms: Terms) -> Terms:
+        """Bids are rounded up, so each home may leave the feeder one unit more to export than was cleared."""
+        if terms.export_capacity is None:
+            return terms
+        return terms.model_copy(update={"export_capacity": max(terms.export_capacity - len(self.names), 0)})
 
     def advance(self, when: datetime, prices: Sequence[Decimal | None]) -> PlantCycle:
         if len(prices) != len(self.names):

@@ -7,16 +7,12 @@ from datetime import datetime
 import numpy as np
 import pytest
 
-from tes_mqtt.appliances.house.building import Building, Construction, relax
+from tes_mqtt.appliances.house.building import relax
 from tes_mqtt.appliances.house.gains import Surroundings, wall_sun_btu_h_ft2
 from tes_mqtt.appliances.house.model import Houses
-from tes_mqtt.appliances.house.ramp import Ramp
-from tes_mqtt.appliances.house.thermostats import State
 from tes_mqtt.inputs.series import SQUARE_FEET_PER_M2, Conditions, Site
+from tests.appliances.replay import BUILDING, ONE, own_thermostat, ramp, settled
 from tests.needs import shared_file
-
-BUILDING = Building.of(Construction(floor_area_ft2=np.array([2500.0])))
-ONE = np.ones(1)
 
 
 @pytest.fixture(scope="module")
@@ -73,29 +69,20 @@ def test_temperatures_with_the_recorded_switching(trace):
             temperatures = relax(temperatures, equilibria[running], decay)
 
 
-def own_thermostat(trace, step_seconds):
-    """The largest error in the air's temperature, the number of starts, and the day's kWh."""
-    ramp = Ramp(
-        preferred_f=75 * ONE, max_above_f=ONE, max_below_f=ONE, comfort=ONE, typical_price=0, price_spread=1
+def cooled_day(trace, step_seconds):
+    house = Houses(
+        building=BUILDING, ramp=ramp(75), deadband_f=2 * ONE, appliance_kw=ONE, bids_appliances=False
     )
-    house = Houses(building=BUILDING, ramp=ramp, deadband_f=2 * ONE, appliance_kw=ONE, bids_appliances=False)
-    state = State(temperatures_f=np.full((2, 1), 75.0), running=ONE < 0, seconds_since_switch=ONE * np.inf)
-    error = starts = kwh = 0
-    for row in trace:
-        error = max(error, abs(state.air_f.item() - row["air_f"]))
-        around = Surroundings(row["outdoor_f"], row["outdoor_rh"], row["wall_irradiance_btu_h_ft2"], 1)
-        was_running = state.running.item()
-        with pytest.MonkeyPatch.context() as patch:
-            patch.setattr("tes_mqtt.appliances.house.model._LONGEST_STEP_SECONDS", step_seconds)
-            state, kw = house.advance(state, around, 60, ramp.preferred_f)
-        starts += state.running.item() and not was_running
-        kwh += kw.item() / 60
-    return error, starts, kwh
+    minutes = (
+        (Surroundings(row["outdoor_f"], row["outdoor_rh"], row["wall_irradiance_btu_h_ft2"], 1), row["air_f"])
+        for row in trace
+    )
+    return own_thermostat(house, settled(75), minutes, step_seconds)
 
 
 @pytest.mark.slow
 def test_own_thermostat_each_second(params, trace):
-    error, starts, kwh = own_thermostat(trace, 1)
+    error, starts, kwh = cooled_day(trace, 1)
     assert error < 0.3
     assert abs(starts - params["day_totals"]["starts"]) <= 1
     assert kwh == pytest.approx(params["day_totals"]["hvac_kwh_from_switch_times"], rel=0.01)
@@ -103,5 +90,5 @@ def test_own_thermostat_each_second(params, trace):
 
 @pytest.mark.parametrize("step_seconds", [10, 60])
 def test_energy_with_longer_steps(params, trace, step_seconds):
-    _, _, kwh = own_thermostat(trace, step_seconds)
+    _, _, kwh = cooled_day(trace, step_seconds)
     assert kwh == pytest.approx(params["day_totals"]["hvac_kwh_from_switch_times"], rel=0.01)

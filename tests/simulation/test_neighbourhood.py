@@ -10,15 +10,16 @@ from tes_mqtt.market.clearing import FeederLimits, Status, feeder, settle
 from tes_mqtt.market.curves import Curve, Side
 from tes_mqtt.market.grid import PriceGrid
 from tes_mqtt.simulation.neighbourhood import Neighbourhood
-from tes_mqtt.simulation.population import Population, draw
+from tes_mqtt.simulation.population import Ownership, Population, draw, draw_homes
 
 GRID = PriceGrid.between(0, 1, "0.01")
 DAY = [BUILTIN_START + timedelta(minutes=5 * cycle) for cycle in range(288)]
 NOON = DAY[144]
+MIXED = Ownership(**dict.fromkeys(Ownership.model_fields, 0.6))
 
 
-def neighbourhood(houses, seed=0, start=BUILTIN_START, seconds=300, **population):
-    return Neighbourhood(houses, Population(**population), seed, builtin_weather(), GRID, 2, start, seconds)
+def neighbourhood(houses, seed=0, start=BUILTIN_START, seconds=300, **more):
+    return Neighbourhood(houses, Population(), seed, builtin_weather(), GRID, 2, start, seconds, **more)
 
 
 def feeder_cycles(street, starts, capacity_kw):
@@ -61,7 +62,7 @@ def test_a_house_never_draws_more_than_it_bid(seconds):
 
 
 def test_houses_without_a_price_are_their_twins():
-    street = neighbourhood(10, start=NOON)
+    street = neighbourhood(10, start=NOON, ownership=MIXED)
     for when in DAY[144:150]:
         cycle = street.advance(when, [None] * 10)
         assert (cycle.market.load_kw == cycle.twins.load_kw).all()
@@ -71,8 +72,43 @@ def test_houses_without_a_price_are_their_twins():
 
 
 def test_a_seed_fixes_each_house_whatever_their_number():
-    few, many, other = (neighbourhood(*case, NOON).bids(NOON).tolist() for case in ((5, 1), (9, 1), (5, 2)))
+    few, many, other = (
+        neighbourhood(*case, NOON, ownership=MIXED).bids(NOON).tolist() for case in ((5, 1), (9, 1), (5, 2))
+    )
     assert few == many[:5] != other
+
+
+def test_a_seed_gives_the_houses_that_it_gave_before_there_were_appliances():
+    street = neighbourhood(20, 3, NOON)
+    assert street.bids(NOON).sum() == 337756
+    cycle = street.advance(NOON, [Decimal("0.3")] * 20)
+    assert (cycle.market.load_kw.sum(), cycle.twins.load_kw.sum()) == pytest.approx(
+        (26.5188461401, 81.2862686121), abs=1e-9
+    )
+
+
+def test_a_larger_share_adds_owners_and_changes_no_other_appliance():
+    some, more = (
+        draw_homes(Population(), Ownership(ev=share, solar=0.5), 400, 0)[0] for share in (0.25, 0.75)
+    )
+    assert set(some.cars.homes) < set(more.cars.homes)
+    assert (some.cars.homes.size, more.cars.homes.size) == pytest.approx((100, 300), abs=25)
+    assert (some.panels.model.rated_kw == more.panels.model.rated_kw).all()
+    assert some.batteries is some.water_heaters is some.houses.heating is None
+
+
+@pytest.mark.parametrize("exports", [True, False])
+def test_bids_stay_within_the_bounds_and_homes_within_their_bids(exports):
+    street, least = neighbourhood(12, start=NOON, ownership=MIXED, exports=exports), 0
+    bounds = street.bounds(DAY[144:156])
+    for number, when in enumerate(DAY[144:156]):
+        bids, index = street.bids(when), number * 37 % 101
+        assert -bounds.export <= bids.min() <= bids.max() <= bounds.demand
+        units = 100 * street.advance(when, [GRID.price(index)] * 12).market.load_kw
+        assert (bids[:, index].clip(max=0) - 1e-6 <= units).all()
+        assert (units <= bids[:, index] + 1e-6).all()
+        least = min(least, units.min())
+    assert (least < -100) == exports == (bounds.export > 0)
 
 
 def test_the_ranges_can_be_set():

@@ -15,7 +15,8 @@ from tes_mqtt.appliances.house.building import Bools, Floats, Integers, relax
 
 SECOND_STAGE = 2  # In `State.running`: a heat pump's resistance heat.
 
-_SECOND_STAGE_HALF_BANDS = 3  # It starts one deadband beyond the first.
+_TALLY = np.array([0, 1, 2**32])  # By stage, so that one sum counts the steps of both.
+_LONG_SECONDS = 1e9  # Stands for ever, and unlike inf it can be multiplied by 0.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,37 +65,25 @@ def run(cycle: Cycle, state: State, setpoints_f: Floats, houses: slice = slice(N
     sign = 1.0 if heating is None else np.where(heating, -1.0, 1.0)
     ends = (cycle.idle_equilibrium_f, *(stage.equilibrium_f for stage in cycle.stages))
     equilibria = np.concatenate([sign * end[:, houses] for end in ends], axis=1)
-    decay, half_band = cycle.decay[..., houses], cycle.deadband_f[houses] / 2
-    has_second = len(cycle.stages) > 1
-    second_offset = _SECOND_STAGE_HALF_BANDS * np.where(cycle.stages[-1].kw[houses] > 0, half_band, np.inf)
-    least_seconds = np.array([cycle.min_off_seconds, cycle.min_on_seconds, cycle.min_on_seconds])
+    decay, offsets = cycle.decay[..., houses], _offsets_f(cycle, houses)
+    least_seconds = np.repeat([cycle.min_off_seconds, cycle.min_on_seconds, cycle.min_on_seconds], count)
     paths = _Trajectories(sign * setpoints_f, sign * state.temperatures_f[:, houses], state, houses)
 
     for _ in range(cycle.steps):
-        margin = half_band[paths.house]
-        margin[paths.waited < least_seconds[paths.stage]] = np.inf
-        paths.wanted = paths.below(paths.temperatures[0] + np.where(paths.stage, margin, -margin)).astype(int)
-        if has_second:
-            offset = second_offset[paths.house]
-            offset[paths.waited < least_seconds[paths.stage]] = np.inf
-            offset[paths.stage == SECOND_STAGE] = -np.inf  # Once started, it lasts until the call ends.
-            second = paths.below(np.where(paths.wanted, paths.temperatures[0] - offset, -np.inf))
-            paths.wanted += second
-            paths.second_steps += second
-        paths.waited = np.where(paths.wanted == paths.stage, paths.waited, 0) + cycle.step_seconds
-        paths.stage = paths.wanted
-        paths.stage_sum += paths.stage
-        equilibrium = equilibria.take(paths.house + count * paths.stage, axis=1)
-        paths.temperatures = relax(paths.temperatures, equilibrium, decay.take(paths.house, axis=2))
+        wanted = paths.wanted_stages(offsets, least_seconds)
+        slot = paths.house + count * wanted
+        paths.waited = paths.waited * (slot == paths.slot) + cycle.step_seconds
+        paths.slot = slot
+        paths.tally += _TALLY.take(wanted)
+        paths.temperatures = relax(paths.temperatures, equilibria.take(slot, 1), decay.take(paths.house, 2))
 
-    steps_by_stage = (paths.stage_sum - SECOND_STAGE * paths.second_steps, paths.second_steps)
     kw = np.zeros(paths.house.size)
-    for stage, steps in zip(cycle.stages, steps_by_stage, strict=False):
+    for stage, steps in zip(cycle.stages, np.divmod(paths.tally, _TALLY[-1])[::-1], strict=False):
         kw += steps / cycle.steps * stage.kw[houses][paths.house]
     order = np.argsort(paths.first)
     end = State(
         temperatures_f=sign * paths.temperatures[:, :count],
-        running=paths.stage[:count],
+        running=paths.slot[:count] // count,
         seconds_since_switch=paths.waited[:count],
         heating=heating,
         setpoint_f=setpoints_f[0],
@@ -107,43 +96,64 @@ def never_rising(kw: Floats) -> Floats:
     return np.maximum.accumulate(kw[::-1])[::-1]
 
 
+def _offsets_f(cycle: Cycle, houses: slice) -> Floats:
+    """A stage runs next while the setpoint is below the temperature plus its offset.
+
+    There is a row for each stage. The columns are the slots, and then the slots again for a unit
+    that its minimum time holds as it is.
+    """
+    half_band = cycle.deadband_f[houses] / 2
+    always = np.full(half_band.size, np.inf)
+    rows = [[-half_band, half_band, half_band, -always, always, always]]
+    if len(cycle.stages) > 1:
+        # It starts one deadband beyond the first stage, and then lasts until the call ends.
+        start = np.where(cycle.stages[1].kw[houses] > 0, -3 * half_band, -np.inf)
+        rows.append([start, start, half_band, -always, -always, always])
+    return np.array(rows).reshape(len(rows), -1)
+
+
 class _Trajectories:
     """One entry for each trajectory. It stands for the setpoints from `first` to `last`, of one house."""
 
     def __init__(self, setpoints_f: Floats, temperatures_f: Floats, state: State, houses: slice) -> None:
         rows, count = setpoints_f.shape
-        self._setpoints = setpoints_f.T.ravel()
-        self._can_fork = rows > 1
         self.house = np.arange(count)
         self.first, self.last = self.house * rows, self.house * rows + rows - 1
+        self.slot = self.house + count * state.running[houses]  # Its column in tables by stage and house.
         self.temperatures = temperatures_f
-        self.stage: Integers = state.running[houses].astype(np.int64)
-        self.wanted = self.stage  # For the next step.
-        self.waited = state.seconds_since_switch[houses]
-        self.stage_sum, self.second_steps = np.zeros(count, np.int64), np.zeros(count, np.int64)
+        self.waited = np.minimum(state.seconds_since_switch[houses], _LONG_SECONDS)
+        self.tally = np.zeros(count, np.int64)
+        # Complex numbers sort by their real part first, so one search serves every house.
+        keys = np.empty((count, rows), complex)
+        keys.real, keys.imag = self.house[:, np.newaxis], setpoints_f.T
+        self._keys = keys.ravel()
+        self._setpoints = self._keys.imag
+        self._can_fork = rows > 1
 
-    def below(self, threshold: Floats) -> Bools:
-        """Whose setpoints are below their threshold. Those that lie on both sides of it fork first."""
+    def wanted_stages(self, offsets_f: Floats, least_seconds: Floats) -> Integers:
+        """For the next step. A trajectory whose setpoints disagree forks first."""
+        held = self.waited < least_seconds.take(self.slot)
+        thresholds = self.temperatures[0] + offsets_f.take(self.slot + least_seconds.size * held, 1)
         if not self._can_fork:
-            return self._setpoints < threshold
-        below: Bools = self._setpoints[self.first] < threshold
-        forks = (below & (self._setpoints[self.last] >= threshold)).nonzero()[0]
-        if not forks.size:
-            return below
-        split = _first_at_or_above(self._setpoints, self.first[forks], self.last[forks], threshold[forks])
+            return _count(self._setpoints < thresholds)
+        for stage in range(len(thresholds)):
+            threshold = thresholds[stage]
+            straddles = (self._setpoints[self.first] < threshold) & (self._setpoints[self.last] >= threshold)
+            if (forks := straddles.nonzero()[0]).size:
+                thresholds = thresholds.take(self._fork(forks, threshold[forks]), 1)
+        return _count(self._setpoints[self.first] < thresholds)
+
+    def _fork(self, forks: Integers, thresholds: Floats) -> Integers:
+        """Adds a trajectory for the setpoints from each threshold up. Returns every trajectory's parent."""
+        split = self._keys.searchsorted(self.house[forks] + 1j * thresholds)
         parent = np.concatenate([np.arange(self.house.size), forks])
         self.first, self.last = np.concatenate([self.first, split]), self.last[parent]
         self.last[forks] = split - 1
-        self.house, self.stage, self.wanted = self.house[parent], self.stage[parent], self.wanted[parent]
-        self.stage_sum, self.second_steps = self.stage_sum[parent], self.second_steps[parent]
-        self.waited, self.temperatures = self.waited[parent], self.temperatures.take(parent, axis=1)
-        return np.concatenate([below, np.zeros(forks.size, dtype=bool)])
+        self.house, self.slot, self.tally = self.house[parent], self.slot[parent], self.tally[parent]
+        self.waited, self.temperatures = self.waited[parent], self.temperatures.take(parent, 1)
+        return parent
 
 
-def _first_at_or_above(values: Floats, below: Integers, above: Integers, thresholds: Floats) -> Integers:
-    """Bisects many sorted stretches of `values` at once."""
-    for _ in range(int((above - below).max() - 1).bit_length()):
-        middle = (below + above) // 2
-        reached = values[middle] >= thresholds
-        below, above = np.where(reached, below, middle), np.where(reached, middle, above)
-    return above
+def _count(rows: Bools) -> Integers:
+    counts: Integers = np.add.reduce(rows, 0, np.int64)
+    return counts
