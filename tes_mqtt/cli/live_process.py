@@ -6,15 +6,12 @@ from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
-from tes_mqtt.crypto.blinding import Encryptor
 from tes_mqtt.errors import UserError
 from tes_mqtt.market.curves import Side
-from tes_mqtt.protocol.device.role import full_blinding
-from tes_mqtt.protocol.device.shared_table import SharedTable
+from tes_mqtt.protocol.device.shared_table import Blinder, Blinding, SharedTable, full_blinding
 from tes_mqtt.protocol.documents.manifest import Manifest
 from tes_mqtt.runtime.live_device import LiveDevice
 from tes_mqtt.runtime.live_server import LiveServer
-from tes_mqtt.runtime.restore import Blinding
 from tes_mqtt.storage.folder import LEDGER_FILE, Folder
 from tes_mqtt.transport.network import Network
 from tes_mqtt.transport.open_files import allow_many_files
@@ -58,7 +55,7 @@ def run_participants(
             network.poll()
 
 
-def _blinding(table: SharedTable, devices: int, manifest: Manifest) -> Encryptor:
+def _blinding(table: SharedTable, devices: int, manifest: Manifest) -> Blinder:
     ciphertexts = devices * max(map(manifest.ciphertexts_per_cycle, Side))
     return table(manifest) if devices > 1 and ciphertexts >= _MANY_CIPHERTEXTS else full_blinding(manifest)
 

@@ -9,12 +9,13 @@ from functools import partial
 from tes_mqtt.market.bidding import Award, Bidder
 from tes_mqtt.market.bounded_bidder import BoundedBidder
 from tes_mqtt.market.curves import Curve
-from tes_mqtt.protocol.device.role import Device, full_blinding
+from tes_mqtt.protocol.device.role import Device
+from tes_mqtt.protocol.device.shared_table import Blinding, full_blinding
 from tes_mqtt.protocol.effects import AlarmCode, BidWanted, Effect, PriceChanged, Save
 from tes_mqtt.protocol.records import Receipt
 from tes_mqtt.runtime.bidder_thread import BidderThread
 from tes_mqtt.runtime.participant import DISK_ERRORS, Participant
-from tes_mqtt.runtime.restore import Blinding, restore_device, unsaved_documents
+from tes_mqtt.runtime.restore import restore_device, unsaved_documents
 from tes_mqtt.storage.folder import LEDGER_FILE, MANIFEST_FILE, Folder, refusing
 from tes_mqtt.storage.ledger import Ledger
 from tes_mqtt.storage.ledger_file import Damaged

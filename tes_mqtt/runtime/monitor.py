@@ -156,7 +156,7 @@ class Monitor:
 
     def _decided(self, cycle: int, decision: Price, rest: str, **more: object) -> None:
         self.decision = decision
-        if decision.reason not in (Fallback.NO_SUM, Fallback.MISSED):
+        if decision.reason not in (Fallback.NO_SUM, Fallback.NO_VERDICT, Fallback.MISSED):
             self._progress("outcome")
         what = (
             f" at {decision.price}" if decision.price else f" ({decision.reason})" if decision.reason else ""

@@ -98,7 +98,8 @@ class Participant(ABC, Generic[R]):
     def _connect(self, role: R) -> None:
         manifest, url = role.manifest, self._endpoint.url
         self._role, self._position, self._timer = role, role.position, None
-        largest = manifest.max_bytes[Kind.MANIFEST if self.monitor.role == "device" else Kind.SUM]
+        kinds = (Kind.MANIFEST, Kind.PRICE) if self.monitor.role == "device" else Kind
+        largest = max(manifest.max_bytes[kind] for kind in kinds)
         self._connection = Connection(
             self._network,
             self._endpoint,

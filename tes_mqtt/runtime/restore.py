@@ -4,21 +4,18 @@ import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
-from tes_mqtt.crypto.blinding import Encryptor
 from tes_mqtt.errors import UserError
 from tes_mqtt.market.numbers import to_units
 from tes_mqtt.protocol.aggregator.role import Aggregator
 from tes_mqtt.protocol.coordinator.role import Coordinator
 from tes_mqtt.protocol.device.role import Device
+from tes_mqtt.protocol.device.shared_table import Blinding
 from tes_mqtt.protocol.documents.keyring import Keyring
-from tes_mqtt.protocol.documents.manifest import Manifest
 from tes_mqtt.protocol.documents.rules import Limits, Rules
 from tes_mqtt.protocol.records import AggregatorState, CoordinatorState, DeviceState, Document, Terms
 from tes_mqtt.storage.folder import KEYS_FILE, SETTINGS_FILE, Folder
 from tes_mqtt.storage.ledger import Ledger
 from tes_mqtt.storage.settings import ParticipantSettings
-
-Blinding = Callable[[Manifest], Encryptor]
 
 _VERIFIERS = ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="verify")
 
@@ -74,8 +71,11 @@ def restore_server(
         if settings.name not in manifest.body.aggregators:
             raise UserError(f"{folder.path / SETTINGS_FILE}: the manifest has no aggregator {settings.name}")
         state = ledger.state(AggregatorState)
+        earlier = ledger.rosters()[1:] if manifest.rules.proofs else []
+        previous = folder.roster(manifest, earlier[0]) if earlier else None
+        has_lost_ledger = ledger.spent_through() >= 0
         return Aggregator(
-            settings.name, keyring, manifest, roster, state, ledger.spent_through() >= 0, _VERIFIERS.map
+            settings.name, keyring, manifest, roster, state, has_lost_ledger, _VERIFIERS.map, previous
         )
     if keyring.as_coordinator(manifest.body.coordinator) is None:
         manifest = max(manifest, folder.manifest(), key=lambda each: each.version)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from tes_mqtt.errors import UserError
 from tes_mqtt.protocol.documents.manifest import Manifest
+from tes_mqtt.protocol.proofs.verdicts import check_price
 from tes_mqtt.protocol.records import Position, Receipt
 from tes_mqtt.protocol.timekeeping import moment
 from tes_mqtt.protocol.wire.bodies import Price
@@ -34,10 +35,11 @@ def read_lines(folder: Folder, ledger: LedgerReader, *, verify: bool, from_cycle
     for receipt in ledger.receipts(from_cycle):
         try:
             envelope = read_envelope(receipt.data, len(receipt.data))
+            decision = Price.read(envelope.body)
             if verify:
                 manifest = _manifest_for(receipt, envelope.stamp, folder.settings.name, manifests)
                 envelope.verify(manifest.body.coordinator.signing.key)
-            decision = Price.read(envelope.body)
+                check_price(decision, envelope.stamp, manifest)
         except Rejected as rejected:
             cause = f"the price of cycle {receipt.cycle} does not verify: {rejected.detail}"
             raise UserError(f"{folder.path / LEDGER_FILE}: {cause}") from None

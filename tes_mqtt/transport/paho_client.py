@@ -14,6 +14,7 @@ from tes_mqtt.protocol.effects import Publish
 from tes_mqtt.transport.endpoint import Endpoint
 
 CONNECT_SECONDS = 10
+_LARGEST_LIMIT = 268_435_455  # That paho will declare.
 
 
 class _Mqtt5Client(paho.Client):
@@ -58,7 +59,9 @@ def dial(endpoint: Endpoint, greeting: Greeting) -> paho.Client:
     if endpoint.tls:
         client.tls_set_context(endpoint.tls_context())  # Read anew, so renewed files are used.
     limits = _properties(
-        PacketTypes.CONNECT, MaximumPacketSize=greeting.max_packet_bytes, ReceiveMaximum=1000
+        PacketTypes.CONNECT,
+        MaximumPacketSize=min(greeting.max_packet_bytes, _LARGEST_LIMIT),
+        ReceiveMaximum=1000,
     )
     client.connect(
         endpoint.host,

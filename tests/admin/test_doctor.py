@@ -111,3 +111,10 @@ def test_another_markets_broker(make_lab):
     lab, other = make_lab(), make_lab()
     other.start_broker()
     assert "set ca_file" in failures(lab.device("house-1"), "--broker", other.url)["connection"]
+
+
+def test_a_minimum_of_bidders_that_could_be_higher_is_pointed_out(make_lab):
+    lab = make_lab("--devices", 5, "--min-bidders", 2)
+    remedy = re.search(r"as few as 2 of the 5 customers; run: tes-mqtt (.*)", cli("doctor", lab.registrar))[1]
+    cli(*(lab.registrar if word == "REGISTRAR" else word for word in remedy.split()))
+    assert "warning" not in cli("doctor", lab.registrar)

@@ -32,7 +32,7 @@ def make_newer(path):
         case ".json":
             content = json.loads(path.read_text())
             key = "format" if "format" in content else "version"
-            path.write_text(json.dumps(content | {key: 2, "novelty": True}))
+            path.write_text(json.dumps(content | {key: content[key] + 2, "novelty": True}))
         case ".cose":
             old = reference.unwrap(path.read_bytes())
             payload = cbor2.dumps([[3, *old.stamp[1:], "novelty"], old.body])
@@ -94,7 +94,7 @@ def test_a_newer_file_asks_for_an_upgrade(samples, name):
     path = samples / name
     make_newer(path)
     before = contents(samples)
-    with pytest.raises(UserError, match=rf"{path.name}.* [23] is newer .*; upgrade tes-mqtt"):
+    with pytest.raises(UserError, match=rf"{path.name}.* [234] is newer .*; upgrade tes-mqtt"):
         USES[name](path)
     assert contents(samples) == before
 

@@ -19,7 +19,7 @@ from tes_mqtt.cli.main import app
 from tes_mqtt.drivers.aircon.owner_setpoint_file import read_loan
 from tes_mqtt.drivers.aircon.steering import Loan
 from tes_mqtt.market.curves import Side
-from tes_mqtt.protocol.device.role import full_blinding
+from tes_mqtt.protocol.device.shared_table import full_blinding
 from tes_mqtt.protocol.effects import Message, Now
 from tes_mqtt.protocol.records import AggregatorState, Terms
 from tes_mqtt.runtime.restore import restore_device, restore_server

@@ -1,9 +1,12 @@
 import json
+from decimal import Decimal
 
+import numpy
 import pytest
 
 from tes_mqtt.admin.lab.folders import LabPlan, create_lab
 from tes_mqtt.errors import UserError
+from tes_mqtt.storage.feeder_settings import FeederSettings
 from tes_mqtt.storage.keyfile import read_keys
 
 
@@ -51,3 +54,13 @@ def test_a_bad_key_file_is_refused_without_quoting_it(lab, tmp_path, spoil, mode
     with pytest.raises(UserError, match=cause) as error:
         read_keys(path)
     assert json.loads(text)["signing"][0]["secret"][:8] not in str(error.value)
+
+
+@pytest.mark.parametrize("value", [0.1 + 0.2, Decimal("0.30000000000000004"), numpy.float64(0.1) * 3])
+def test_a_floats_noise_is_dropped_from_a_setting(value):
+    settings = FeederSettings(base_price=value, capacity_kw=value, reserve_kw=numpy.int64(2))
+    assert (settings.base_price, settings.capacity_kw, settings.reserve_kw) == (
+        Decimal("0.3"),
+        Decimal("0.3"),
+        2,
+    )

@@ -1,13 +1,22 @@
-from contextlib import closing
+from contextlib import closing, nullcontext
 from datetime import UTC, timedelta, timezone
 
 import pytest
 
+from tes_mqtt.crypto.signatures import Algorithm
 from tes_mqtt.errors import UserError
-from tes_mqtt.protocol.records import Receipt
+from tes_mqtt.market.curves import Curve, Side
+from tes_mqtt.market.grid import PriceGrid
+from tes_mqtt.market_choices import Cryptography, make_rules
+from tes_mqtt.protocol.documents.new_market import make_market
+from tes_mqtt.protocol.documents.rules import Rule
+from tes_mqtt.protocol.records import Receipt, Terms
+from tes_mqtt.protocol.wire.bodies import Price
+from tes_mqtt.protocol.wire.envelope import read_envelope, sign
 from tes_mqtt.storage import statement
 from tes_mqtt.storage.ledger import Ledger
 from tes_mqtt.storage.ledger_reader import LedgerReader
+from tes_mqtt.testbed.market import Testbed
 from tests.model.world import CYCLE, FIRST_CYCLE, World
 from tests.storage.recording import folder_for, recorded
 
@@ -55,3 +64,36 @@ def test_verify_names_the_cycle_of_a_false_price(household, whose):
         ledger.save([Receipt(manifest=1, cycle=world.cycle, data=data, quantity="1")])
     with pytest.raises(UserError, match=f"cycle {world.cycle} does not verify"):
         read_statement(folder, statement.cycle_rows)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("change", "cause"), [({}, None), ({"verdict": None}, "no verdict"), ({"price": "0.2"}, "not the one in")]
+)
+def test_with_proofs_verify_wants_the_verdict_on_that_very_price(tmp_path, proven, change, cause):
+    market, data = proven
+    envelope = read_envelope(data, len(data))
+    price = Price.read(envelope.body).model_copy(update=change)
+    signed = sign(market.coordinator.signing[-1], envelope.stamp, price)
+    folder = folder_for(market, "house", tmp_path / "house")
+    with closing(Ledger(folder.path / "ledger.sqlite")) as ledger:
+        ledger.save(
+            [market.manifest.document(), Receipt(manifest=1, cycle=FIRST_CYCLE, data=signed, quantity="1")]
+        )
+    with pytest.raises(UserError, match=cause) if cause else nullcontext():
+        assert [row["price"] for row in read_statement(folder, statement.cycle_rows)] == ["0.1"]
+
+
+@pytest.fixture(scope="module")
+def proven():
+    """A market with proofs, and a price from it."""
+    sizes = {"decimals": 2, "max_devices": 1, "max_units": {Side.DEMAND: 900}, "min_bidders": 1}
+    rules = make_rules(
+        Cryptography(proofs=True), PriceGrid.between(0, "0.2", "0.1"), Rule.FEEDER, cycle_ms=CYCLE, **sizes
+    )
+    market, sent = make_market("test", rules, {"house": Side.DEMAND}, Algorithm.ED25519, 2048), []
+    with Testbed(market, FIRST_CYCLE, tap=lambda message: sent.append(message) or [message]) as testbed:
+        testbed.run_cycle(
+            {"house": Curve(Side.DEMAND, (300, 200, 100))}, Terms(base_price="0.1", capacity=900)
+        )
+    return market, sent[-1].payload

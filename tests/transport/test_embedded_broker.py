@@ -19,13 +19,13 @@ def endpoint():
 def test_the_embedded_broker_carries_large_and_retained_messages_and_then_stops(network):
     with embedded_broker(free_port()) as endpoint:
         sender, received = connected(network, endpoint, "sender", [], []), []
-        sender.publish([Publish("t", bytes(900_000), retain=True, expiry_seconds=60)])
+        sender.publish([Publish("t", bytes(20_000_000), retain=True, expiry_seconds=60)])
         assert network.run_until(lambda: sender.is_idle, 20)
-        connected(network, endpoint, "late", ["t"], received)
+        connected(network, endpoint, "late", ["t"], received, max_packet_bytes=1 << 30)
         assert network.run_until(lambda: received, 20)
         with pytest.raises(UserError, match="cannot start"), embedded_broker(endpoint.port):
             pass
-    assert (len(received[0].payload), received[0].retained, endpoint.host) == (900_000, True, "127.0.0.1")
+    assert (len(received[0].payload), received[0].retained, endpoint.host) == (20_000_000, True, "127.0.0.1")
     with pytest.raises(ConnectionRefusedError):
         socket.create_connection((endpoint.host, endpoint.port))
 
