@@ -13,6 +13,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 
 from tes_mqtt.errors import UserError
 from tes_mqtt.inputs.text import MEGABYTE, detect_encoding, fault, open_bytes, quoted, text_lines
+from tes_mqtt.market.numbers import to_decimal, without_noise
 
 M = TypeVar("M", bound=BaseModel)
 _Keys = tuple[str | int, ...]
@@ -58,14 +59,26 @@ def read_toml(path: str | Path, model: type[M]) -> M:
 
 def validate(data: dict[str, Any], model: type[M], source: str) -> M:
     """Check a table that is already parsed. `source` names it in errors."""
-    return _validate(data, model, source, "")
+    return _validate(_plain(data), model, source, "")
 
 
 def _decimal(text: str) -> Decimal:
     number = Decimal(text)
     if abs(number.adjusted()) > _MAX_EXPONENT:  # Turning 1e999999999 into an int would take hours.
         raise ValueError
-    return number
+    # A float prints at most 17 digits. With more, or with few, someone meant the number as it stands.
+    return without_noise(number) if 12 < len(number.as_tuple().digits) <= 17 else number
+
+
+def _plain(value: Any) -> Any:
+    """With Python's numbers in place of numpy's, and floats without their noise."""
+    if type(value) is dict:
+        return {key: _plain(item) for key, item in value.items()}
+    if type(value) in (list, tuple) or getattr(value, "ndim", 0):
+        return (tuple if type(value) is tuple else list)(map(_plain, value))
+    if type(value).__name__.startswith("float") and 1e-300 < abs(float(value)) < 1e15:
+        return float(to_decimal(value) if getattr(value, "itemsize", 8) < 8 else _decimal(str(value)))
+    return value.item() if hasattr(value, "dtype") else value
 
 
 def _syntax_error(path: str | Path, text: str, message: str) -> UserError:

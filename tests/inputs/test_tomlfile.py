@@ -1,6 +1,7 @@
 from decimal import Decimal
 from typing import Annotated, Literal
 
+import numpy as np
 import pytest
 from pydantic import Field, field_validator
 
@@ -97,3 +98,33 @@ def test_missing_directory_and_oversized(tmp_path):
     for name, cause in [("nothing", "no such file"), (".", "directory"), ("big", "limit is 16 MB")]:
         with pytest.raises(UserError, match=cause):
             read_toml(tmp_path / name, Scenario)
+
+
+class Numbers(Settings):
+    price: Decimal = Field(Decimal(0), decimal_places=9)
+    prices: tuple[Decimal, ...] = ()
+    count: int = 0
+    share: float = 0
+    broker: Broker | None = None
+
+
+@pytest.mark.parametrize(
+    ("noisy", "meant"),
+    [(0.1 + 0.2, "0.3"), (0.1 + 0.7, "0.8"), (0.3 - 0.1 - 0.2, "0"), (4000.000000000001, "4000")],
+)
+def test_a_floats_noise_is_dropped(tmp_path, noisy, meant):
+    (path := tmp_path / "s.toml").write_text(f"price = {noisy}\nprices = [{noisy}]\nshare = 1e-15")
+    expected = Numbers(price=Decimal(meant), prices=[Decimal(meant)], share=1e-15)
+    assert read_toml(path, Numbers) == expected
+    assert validate({"price": noisy, "prices": [noisy], "share": 1e-15}, Numbers, "call") == expected
+
+
+@pytest.mark.parametrize("whole", [np.int64, np.int32, np.uint8])
+@pytest.mark.parametrize("real", [np.float64, np.float32])
+def test_numpy_numbers_are_numbers(whole, real):
+    given = {"price": whole(2), "count": whole(3), "share": real(0.1), "broker": {"port": whole(4)}}
+    settings = validate(given | {"prices": np.array([0.1, 0.6], real) + real(0.1)}, Numbers, "call")
+    assert settings == Numbers(price=2, prices=["0.2", "0.7"], count=3, share=0.1, broker=Broker(port=4))
+    for wrong, cause in [(np.True_, "not true or false"), (real("nan"), "finite")]:
+        with pytest.raises(UserError, match=cause):
+            validate({"share": wrong}, Numbers, "call")
