@@ -5,7 +5,7 @@ import io
 import os
 import re
 import stat
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -15,10 +15,12 @@ from tes_mqtt.errors import UserError
 
 MEGABYTE = 10**6
 _MAX_PIPED_BYTES = 64 * MEGABYTE  # A pipe cannot be reread, so it is held in memory.
+_LISTED = 30
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 _UNDECODED = re.compile(r"[\udc80-\udcff]")
 # Cyrillic, Greek or Asian text read as Windows-1252 gives long runs of accented letters.
 _NOT_WESTERN = re.compile(r"[\udc80-\udcff]|[\xa1-\xff]{4}")
+_SHIFT_JIS_KANA = re.compile(rb"(?:[\x82\x83][\x40-\xf1]|\x81\x5b){3}")
 _BAD_ENCODING = "this is binary data, or text that is not UTF-8, UTF-16 or Windows-1252; save it as UTF-8"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -36,6 +38,16 @@ def fault(source: object, line: int | None, cause: str) -> UserError:
 def quoted(text: str) -> str:
     """A piece of the user's file for a message: short, and with no control characters."""
     return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def listed(texts: Collection[str]) -> str:
+    shown = [quoted(text) for text in texts if text]
+    more = f" and {len(shown) - _LISTED:,} more" if len(shown) > _LISTED else ""
+    return ", ".join(shown[:_LISTED]) + more
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 @contextmanager
@@ -102,4 +114,6 @@ def detect_encoding(stream: BinaryIO) -> str:
         good += len(text) - len(text.encode("ascii", "ignore")) - text.count("\ufffd")
     bad += len(decoder.decode(b"", final=True))
     # Mostly good UTF-8 is a damaged file, which Windows-1252 would only garble.
-    return "cp1252" if bad > good else "utf-8"
+    if bad <= good:
+        return "utf-8"
+    return "cp932" if _SHIFT_JIS_KANA.search(head) else "cp1252"

@@ -1,6 +1,9 @@
 import csv
 import itertools
 import json
+import os
+import resource
+import sys
 from decimal import Decimal
 
 import pytest
@@ -28,14 +31,9 @@ def as_json(*arguments):
     return json.loads(tes("clear", *arguments, "--json").stdout, parse_float=Decimal)
 
 
-def test_omies_matched_book_gives_the_published_price(tmp_path):
-    lines = shared_file("data/bids/OfferAndDemandCurve_1_20090102.TXT").read_text("latin-1").splitlines()
-    matched = [row for row in (line.split(";") for line in lines[3:]) if row[7:8] == ["C"]]
-    assert len(matched) == 699
-    rows = [f"{'buy' if row[4] == 'C' else 'sell'};{row[6]};{row[5]}" for row in matched]
-    (tmp_path / "omie.csv").write_text("\n".join(["side;price;quantity", *rows]))
+def test_omies_matched_book_gives_the_published_price():
     quantity = Decimal("25312.1")
-    assert as_json(tmp_path / "omie.csv") == {
+    assert as_json(shared_file("data/bids/OfferAndDemandCurve_1_20090102.TXT")) == {
         "status": "cleared",
         "price": Decimal("5.369"),
         "quantity": quantity,
@@ -101,6 +99,8 @@ def test_a_bidder_on_both_sides_has_two_allocations_and_no_escape_reaches_the_te
         (["--price-step", "0.00001"], "100,000"),
         (["--price-min", "cheap"], "--price-min cheap"),
         (["--key-bits", "512"], "--key-bits must be"),
+        (["--proofs", "--scheme", "pointwise"], "proofs"),
+        (["--where", "hour"], "--where is like hour=12"),
         (["--broker", "http://127.0.0.1"], "mqtt://HOST"),
         (["--broker", "mqtt://me:secret@127.0.0.1"], "must not hold a user name"),
         (["--broker", "mqtt://127.0.0.1:{port}"], "cannot use the broker"),
@@ -111,3 +111,36 @@ def test_a_mistake_exits_2_with_its_cause(book, flags, cause):
     assert cause in done.stderr
     assert "secret" not in done.stderr
     assert done.stdout == ""
+
+
+@pytest.mark.slow
+def test_proofs_give_the_same_answer(book):
+    assert as_json(book, "--proofs") == as_json(book)
+
+
+@pytest.mark.slow
+def test_several_hours_get_a_warning_and_where_chooses_one(tmp_path):
+    path = tmp_path / "day.csv"
+    path.write_text("Art;Preis;Menge;Stunde\nK;9;3;1\nV;2;5;1\nK;8;1;2\nV;7;1;2\n")
+    columns = "--columns", "side=Art,price=Preis,quantity=Menge,buy=K,sell=V"
+    warning = tes("clear", path, *columns).stderr
+    assert "warning:" in warning
+    assert "--where Stunde=1" in warning
+    assert as_json(path, *columns, "--where", "Stunde=2")["price"] == 7
+
+
+def test_a_name_that_the_terminal_cannot_encode_is_escaped():
+    path = shared_file("cases/book_name_outside_locale.csv")
+    done = tes("clear", path, env=os.environ | {"PYTHONIOENCODING": "cp1252"}, encoding="cp1252")
+    assert "\\u0141ód\\u017a" in done.stdout
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces a limit on data")
+def test_running_out_of_memory_is_one_line(tmp_path):
+    path = tmp_path / "book.csv"
+    path.write_text("side,price,quantity,bidder\n" + "".join(f"buy,{n},{n},{n}\n" for n in range(900_000)))
+    done = tes(
+        "clear", path, status=2, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_DATA, (150 << 20,) * 2)
+    )
+    assert done.stderr.startswith("error: out of memory")

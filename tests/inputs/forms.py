@@ -7,6 +7,9 @@ from decimal import Decimal
 
 from openpyxl import Workbook
 
+from tes_mqtt.market.clearing import auction, settle
+from tes_mqtt.market.curves import Curve, Side
+
 
 def utc(text):
     return datetime.fromisoformat(text + "Z")
@@ -16,6 +19,21 @@ def write(folder, *lines):
     path = folder / "input.dat"
     path.write_text("\n".join(lines) + "\n", "utf-8")
     return path
+
+
+def cleared(book):
+    """The price and quantity, in the clear."""
+    grid = book.grid()
+    orders = {side: [o for key, each in book.curves.items() if key[1] is side for o in each] for side in Side}
+    curves = (
+        Curve.from_orders(side, orders[side], grid, book.decimals) for side in (Side.DEMAND, Side.SUPPLY)
+    )
+    result = settle(auction(grid.points), *curves)
+    return (
+        (grid.price(result.index), Decimal(result.quantity).scaleb(-book.decimals))
+        if result.quantity
+        else None
+    )
 
 
 def _text(rows, separator=",", number=str, encoding="utf-8", above="", after="", **options):

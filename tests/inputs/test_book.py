@@ -13,9 +13,8 @@ from tes_mqtt.errors import UserError
 from tes_mqtt.inputs.book import read_book
 from tes_mqtt.inputs.prices.reader import read_prices
 from tes_mqtt.inputs.weather.reader import read_weather
-from tes_mqtt.market.clearing import auction, settle
-from tes_mqtt.market.curves import Curve, Order, Side
-from tests.inputs.forms import FORMS, save, workbook, write
+from tes_mqtt.market.curves import Order, Side
+from tests.inputs.forms import FORMS, cleared, save, workbook, write
 from tests.needs import shared_file
 
 HEADER = "side,price,quantity"
@@ -42,16 +41,11 @@ def test_every_form_gives_the_same_book(tmp_path, form):
     assert (book.decimals, book.price_unit.upper(), book.quantity_unit.upper()) == (3, "EUR/MWH", "KW")
 
 
-def test_omie_book_clears_at_the_published_price(tmp_path):
-    lines = shared_file("data/bids/OfferAndDemandCurve_1_20090102.TXT").read_text("latin-1").splitlines()
-    matched = [cells for line in lines if (cells := line.split(";"))[7:8] == ["C"]]
-    rows = (f"{'buy' if cells[4] == 'C' else 'sell'};{cells[5]};{cells[6]}" for cells in matched)
-    book = read_book(write(tmp_path, "side;quantity;price", *rows))
-    grid = book.grid(None, None, None)
-    curves = (Curve.from_orders(side, each, grid, book.decimals) for (_, side), each in book.curves.items())
-    result = settle(auction(grid.points), *curves)
+def test_omie_book_clears_at_the_published_price():
+    book = read_book(shared_file("data/bids/OfferAndDemandCurve_1_20090102.TXT"))
+    assert (len(orders(book)), book.warnings) == (699, ())
     assert list(book.curves) == [("buy", Side.DEMAND), ("sell", Side.SUPPLY)]
-    assert (grid.price(result.index), result.quantity, book.decimals) == (Decimal("5.369"), 253_121, 1)
+    assert cleared(book) == (Decimal("5.369"), Decimal("25312.1"))
 
 
 @pytest.mark.parametrize(
@@ -122,9 +116,14 @@ def zipped(**members):
         (lambda: b"", "empty"),
         (lambda: b"\xef\xbb\xbf\r\n \r\n", "empty"),
         (lambda: random.Random(1).randbytes(5000), "binary"),
-        (lambda: gzip.compress(b"a"), "gzip"),
+        (lambda: gzip.compress(b"a")[:-9], "damaged"),
+        (lambda: gzip.compress(gzip.compress(b"a")), "an archive inside an archive"),
+        (lambda: b'\xef\xbb\xbf {"time": [1], "price": [2]}', "this is JSON"),
+        (lambda: b"[" + b'{"a": 1},' * 20_000, "this is JSON"),
+        (lambda: '<?xml version="1.0"?><Prices/>'.encode("utf-16"), "this is XML"),
+        (lambda: b"<html><body><table>", "this is HTML"),
         (lambda: b"\xd0\xcf\x11\xe0", "old .xls"),
-        (lambda: zipped(a=1), "no .xlsx workbook"),
+        (lambda: zipped(a=1, b=1), "no .xlsx workbook, and holds 2 files: 'a', 'b'"),
         (lambda: zipped(**{"xl/workbook.xml": 65_000_000}), "unpacks to more than the limit"),
         (lambda: workbook(ROWS)[:-200], "damaged"),
         (lambda: workbook(ROWS, ROWS), "could both be meant"),
@@ -136,7 +135,7 @@ def zipped(**members):
 def test_files_that_are_no_table(tmp_path, content, message, reader):
     (tmp_path / "f").write_bytes(content())
     if message == "could both be meant" and reader is not read_book:
-        message = "expected"
+        message = "no time"
     with pytest.raises(UserError, match=message):
         reader(tmp_path / "f")
 

@@ -13,7 +13,13 @@ from tes_mqtt.market.numbers import to_decimal
 app = typer.Typer()
 
 
-@app.command(epilog=options.example("clear bids.csv", "clear bids.xlsx --price-step 0.5 --json --out result"))
+@app.command(
+    epilog=options.example(
+        "clear bids.csv",
+        "clear bids.xlsx --price-step 0.5 --json --out result",
+        "clear day.csv --columns side=Art,price=Preis,quantity=Menge,buy=K,sell=V --where Stunde=12",
+    )
+)
 def clear(
     bids: Annotated[Path, typer.Argument(metavar="BIDS", help="A table of side, price, quantity[, bidder].")],
     price_min: Annotated[str | None, typer.Option(metavar="P", help="[default: the book's lowest]")] = None,
@@ -25,11 +31,24 @@ def clear(
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Write allocations.csv and curves.png.")
     ] = None,
+    columns: Annotated[
+        str | None,
+        typer.Option(
+            metavar="ROLE=COLUMN,...", help="If they are not recognised: side, price, quantity, bidder."
+        ),
+    ] = None,
+    where: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="COLUMN=VALUE", help="Clear only these rows, such as one hour's. May be repeated."
+        ),
+    ] = None,
     decimal: options.DecimalMark = None,
     signature: options.Signature = None,
     scheme: options.Scheme = None,
     method: options.Method = None,
     key_bits: options.KeyBits = None,
+    proofs: options.Proofs = None,
     broker: options.BrokerUrl = None,
     broker_ca: options.BrokerCa = None,
     broker_user: options.BrokerUser = None,
@@ -45,24 +64,30 @@ def clear(
     from tes_mqtt.inputs.book import read_book
     from tes_mqtt.logs import log
     from tes_mqtt.market_choices import Cryptography
+    from tes_mqtt.storage.output_folder import make_output_folder
+    from tes_mqtt.testbed.chosen_broker import broker_for
     from tes_mqtt.testbed.one_auction import check_size, clear_book
 
     start_logging()
     interrupt_on_termination()
     choices = {"signature": signature, "scheme": scheme, "method": method, "key_bits": key_bits}
-    cryptography = options.from_flags(Cryptography, choices)
-    book = read_book(bids, decimal=decimal)
+    cryptography = options.from_flags(Cryptography, choices | {"proofs": proofs})
+    book = read_book(bids, decimal=decimal, columns=columns, where=where or ())
+    if book.notes:
+        log.info(f"{bids}: {', '.join(book.notes)}")
+    for warning in book.warnings:
+        log.warning(f"{bids}: {warning}")
     grid = book.grid(_price("min", price_min), _price("max", price_max), _price("step", price_step))
     check_size(book, grid)
     if out:
-        options.make_output_folder(out)
-    with options.broker_for(broker, broker_ca, broker_user, broker_password_file) as endpoint:
+        from tes_mqtt.web.reports.book_plot import plot_book  # Now, in case matplotlib is missing.
+
+        make_output_folder(out)
+    with broker_for(broker, broker_ca, broker_user, broker_password_file) as endpoint:
         log.info(f"encrypting {len(book.curves):,} curves of {grid.points:,} prices")
         result = clear_book(book, grid, cryptography, endpoint)
     print(book_result.as_json(result) if as_json else book_result.as_table(result))
     if out:
-        from tes_mqtt.web.reports.book_plot import plot_book
-
         book_result.write_allocations(result, out / "allocations.csv")
         plot_book(result, out / "curves.png")
         log.info(f"wrote {out / 'allocations.csv'} and {out / 'curves.png'}")

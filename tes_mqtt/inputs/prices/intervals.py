@@ -9,12 +9,14 @@ from datetime import datetime, tzinfo
 from decimal import Decimal
 from itertools import groupby, pairwise
 
+from tes_mqtt.inputs.columns.layout import Layout
 from tes_mqtt.inputs.series import Prices, epoch_seconds
 from tes_mqtt.inputs.tables.dates import DAY
-from tes_mqtt.inputs.tables.times import instant, show_zoned
+from tes_mqtt.inputs.tables.times import TimeColumn, Timeline, instant, show_zoned
 from tes_mqtt.inputs.text import fault
 
 HOUR = 3600
+_PERIODS = (HOUR, HOUR // 2, HOUR // 4, HOUR // 12)
 _GAP_STEPS = 1.9  # A longer wait than this has lost a row; a shorter one is an off-grid stamp.
 _NEW_STEP_ROWS = 4  # So many equal waits in a row mean that the resolution has changed.
 
@@ -52,7 +54,51 @@ class PriceSeries(Prices):
         raise fault(self._source, None, f"no price for {show_zoned(second, self._clock)}: {cause}")
 
 
-def usual_step(stamps: Sequence[int], *, regular: bool) -> int | None:
+def stated_ends(
+    column: TimeColumn, shown: Sequence[int], timeline: Timeline, kept: Sequence[int]
+) -> Sequence[int]:
+    if timeline.daily:
+        return [shown[index] for index in kept]
+    ends = array("q")
+    for line, start, options in zip(
+        column.lines, timeline.seconds, column.instants(shown, timeline.zone), strict=True
+    ):
+        if max(options) < start:
+            raise column.table.fault(line, "the interval ends before it starts")
+        ends.append(min((end for end in options if end > start), default=start))
+    return array("q", (ends[index] for index in kept))
+
+
+def implied_intervals(
+    stamps: Sequence[int], layout: Layout, *, daily: bool, marks_ends: bool
+) -> tuple[Sequence[int], Sequence[int], str]:
+    step = _usual_step(stamps, regular=bool(layout.unit))
+    if lengths := [60 * minutes for minutes in layout.minutes]:
+        step = max((each for each in lengths if not any(at % each for at in stamps)), default=min(lengths))
+    ordered = stamps[::-1] if marks_ends else stamps
+    if daily:  # The last price runs into the next day's first.
+        held = _durations([*ordered, ordered[0] + (-DAY if marks_ends else DAY)], step)[:-1]
+    else:
+        held = _durations(ordered, step)
+    pace = f"every {step / 60:g} min" if step else "at irregular times"
+    if marks_ends:
+        starts = array("q", (end - length for end, length in zip(stamps, held[::-1], strict=True)))
+        return starts, stamps, f"{pace}, each up to its time"
+    ends = array("q", (start + length for start, length in zip(stamps, held, strict=True)))
+    return stamps, ends, f"{pace}, each from its time"
+
+
+def period_lengths(days: Sequence[int], periods: Sequence[int], *, in_quarters: bool) -> list[int]:
+    """For each row, from how many periods its day has or, if that day is not whole, the fullest day."""
+    counts = dict(sorted(zip(days, periods, strict=True)))
+    usual = next((each for each in _PERIODS if max(periods) * each <= 25 * HOUR), _PERIODS[-1])
+    whole = {hours * HOUR // each: each for each in _PERIODS for hours in (23, 24, 25)}
+    last = max(counts)  # It may have been cut off just where it looks whole.
+    lengths = {day: whole.get(count, usual) for day, count in counts.items()} | {last: usual}
+    return [HOUR // 4 if in_quarters else lengths[day] for day in days]
+
+
+def _usual_step(stamps: Sequence[int], *, regular: bool) -> int | None:
     """The time between rows, or None for a list of changes such as a tariff's, which can have no gaps."""
     waits = Counter(b - a for a, b in pairwise(stamps))
     if not waits:
@@ -63,7 +109,7 @@ def usual_step(stamps: Sequence[int], *, regular: bool) -> int | None:
     return step if regular or steady or max(waits) <= HOUR else None
 
 
-def durations(stamps: Sequence[int], step: int | None) -> Sequence[int]:
+def _durations(stamps: Sequence[int], step: int | None) -> Sequence[int]:
     """How long each price holds: until the next stamp, but for only one step where rows are missing."""
     waits = array("q", (abs(b - a) for a, b in pairwise(stamps)))
     if step is None:

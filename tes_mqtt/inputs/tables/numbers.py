@@ -2,17 +2,16 @@
 
 import re
 from collections.abc import Iterable
-from decimal import Context, Decimal
+from decimal import Decimal
 
 from tes_mqtt.errors import UserError
 from tes_mqtt.inputs.tables.table import Table
 from tes_mqtt.inputs.tables.workbook import StoredNumber
 from tes_mqtt.inputs.text import quoted
-from tes_mqtt.market.numbers import MAX_DECIMALS, MAX_MAGNITUDE, decimals_needed, plain
+from tes_mqtt.market.numbers import MAX_MAGNITUDE, without_noise
 
 _MISSING = frozenset(("", "-", "--", "---", "n/a", "n/e", "na", "#n/a", "nan", "null", "none", "m"))
 _MAX_LENGTH = 60
-_FLOAT_DIGITS = Context(prec=15)
 _CURRENCY = re.compile(r"^([+-]?)[$€£]\s*|\s*([$€£]|EUR|USD|GBP)$")
 _MARKS = {"point": (".", ","), "comma": (",", ".")}
 _PATTERNS = {
@@ -27,15 +26,6 @@ _PATTERNS = {
 def check_decimal_flag(decimal: str | None) -> None:
     if decimal not in (None, *_MARKS):
         raise UserError(f"--decimal is point or comma, not {quoted(str(decimal))}")
-
-
-def _without_float_noise(number: Decimal) -> Decimal:
-    """Programs print a float's 0.3 as 0.30000000000000004, and its 4000 as 4000.000000000001."""
-    rounded = number.normalize(_FLOAT_DIGITS)
-    ends_in_noise = len(rounded.as_tuple().digits) <= _FLOAT_DIGITS.prec - 3
-    if rounded != number and (ends_in_noise or decimals_needed(number) > MAX_DECIMALS):
-        return Decimal(plain(rounded))
-    return number
 
 
 class NumberColumn:
@@ -60,7 +50,7 @@ class NumberColumn:
                     line, f"the {self._name} {quoted(text)} is not below the limit of 10^15"
                 )
             if number is not None and len(text) > 16:
-                number = _without_float_noise(number)
+                number = without_noise(number)
             self._distinct.append(number)
         self._rows.append(position)
 

@@ -12,20 +12,27 @@ from pathlib import Path
 from typing import BinaryIO, TypeVar
 
 from tes_mqtt.errors import UserError
+from tes_mqtt.inputs.tables.archive import unpacked
 from tes_mqtt.inputs.tables.workbook import Row, sheets
 from tes_mqtt.inputs.text import MEGABYTE, detect_encoding, fault, open_bytes, quoted, text_lines
 
 T = TypeVar("T")
 
 MAX_BYTES = 1000 * MEGABYTE
+MAX_ROWS = 5_000_000
 MAX_LINE_LENGTH = 100_000
 HEAD_ROWS = 100  # The header must be among these.
 _SEPARATORS = ",;\t|"
 _SEPARATOR_LINE = re.compile(r'"?sep=(.)"?[,;\t]*$', re.IGNORECASE)
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old .xls or a password-protected workbook; save it as plain .xlsx or CSV",
-    b"\x1f\x8b": "a gzip archive; unpack it first",
+    b"\x1f\x8b": "an archive inside an archive; unpack it first",
     b"%PDF": "a PDF document, not a table",
+}
+_MARKUP = {
+    "JSON": re.compile(r'\s*(\{\s*["}]|\[\s*[\[{\]])'),
+    "HTML": re.compile(r"\s*<(!doctype html|html|table)", re.IGNORECASE),
+    "XML": re.compile(r"\s*<(\?xml|!|[\w:]+\s+[\w:]+=|[\w:]+>(\s*\n\s*)?<)"),
 }
 
 
@@ -61,7 +68,7 @@ def open_table(
     max_bytes: int = MAX_BYTES,
 ) -> Iterator[T]:
     """Try each separator or sheet until `recognise` makes something of it; failing that, `explain` why."""
-    with open_bytes(path, max_bytes) as stream:
+    with open_bytes(path, max_bytes) as file, unpacked(file, path, max_bytes) as stream:
         tables = [table for table in _candidates(stream, str(path)) if table.head]
         if not tables:
             raise fault(path, None, "the file is empty")
@@ -88,7 +95,13 @@ def _candidates(stream: BinaryIO, source: str) -> list[Table]:
     for start, kind in _OTHER_FORMATS.items():
         if magic.startswith(start):
             raise fault(source, None, f"this is {kind}")
-    lines = partial(text_lines, stream, source, detect_encoding(stream), MAX_LINE_LENGTH)
+    encoding = detect_encoding(stream)
+    stream.seek(0)
+    opening = stream.read(1000).decode(encoding, "replace")
+    for kind, pattern in _MARKUP.items():
+        if pattern.match(opening):
+            raise fault(source, None, f"this is {kind}, which is not read; download or save it as CSV")
+    lines = partial(text_lines, stream, source, encoding, MAX_LINE_LENGTH)
     declared = _SEPARATOR_LINE.match(next(lines(), ""))
     separators = declared[1] if declared and declared[1] not in '" ' else _SEPARATORS
     return [Table(source, partial(_split, lines, source, each), each) for each in separators]

@@ -9,34 +9,10 @@ from functools import lru_cache
 from itertools import pairwise
 
 from tes_mqtt.inputs.tables.dates import DAY, day_numbers, split_stamp
-from tes_mqtt.inputs.tables.header import MAX_ROWS, Header
-from tes_mqtt.inputs.tables.table import Table
-from tes_mqtt.inputs.tables.zones import fixed, standard_hours, zone_in_label, zone_with_offsets
+from tes_mqtt.inputs.tables.table import MAX_ROWS, Table
+from tes_mqtt.inputs.tables.zones import fixed, standard_hours, zone_with_offsets
 from tes_mqtt.inputs.text import quoted
 
-TIME_NAMES = {
-    "time": (
-        *("datetime beginning utc", "datetime utc", "timestamp utc", "time utc", "utc timestamp", "utc"),
-        *("mtu", "datetime beginning", "datetime", "timestamp", "interval start", "start time"),
-        *("start date", "start", "from", "valid from", "time", "local time", "time of day"),
-        *("hour beginning", "hour", "zeit", "uhrzeit"),
-    ),
-    "end": (
-        "interval end",
-        "interval ending",
-        "hour ending",
-        "end time",
-        "end date",
-        "end",
-        "to",
-        "valid to",
-    ),
-    "date": ("date", "day", "datum", "delivery date"),
-    "time zone": ("time zone", "tz", "utc offset"),
-}
-ANY_TIME = "time|date|end"
-
-_RANGE = re.compile(r" [-–] |(?<=^\d\d:\d\d)[-–](?=\d\d:\d\d$)")
 _RELATIVE = re.compile(r"\+(\d{1,9}) ?([smhd]?)")
 _UNIT_SECONDS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": DAY}
 _UNSTATED = 10**6  # In place of an offset.
@@ -150,29 +126,6 @@ class TimeColumn:
         rows = zip(shown, self._offset_of_row, strict=True)
         daily = {(at // DAY, by): (at - by, by) for at, by in rows if by != _UNSTATED}
         return zone_with_offsets(list(daily.values())) if daily else None
-
-
-def stamp_and_end(record: dict[str, str]) -> tuple[str, str]:
-    """A row's time and, if it gives one, the end of its interval, each joined to its date and zone."""
-    start, end = record.get("time"), record.get("end", "")
-    if start is None:
-        start, end = end, ""
-    elif not end and (dash := _RANGE.search(start)):
-        start, end = start[: dash.start()], start[dash.end() :]
-    if "date" in record:
-        day = record["date"]
-        if "time" not in record and "end" not in record:
-            start = day
-        elif start and not ((stamp := split_stamp(start)) and stamp[0]):
-            dated = split_stamp(day)
-            start = f"{dated[0]} {start}" if dated and dated[1:] == (0, None) else day
-    if (zone := record.get("time zone")) and (stamp := split_stamp(start)) and stamp[2] is None:
-        return f"{start} {zone}", end and f"{end} {zone}"
-    return start, end
-
-
-def stated_zone(header: Header) -> tzinfo | None:
-    return next(filter(None, (zone_in_label(header.label(role)) for role in ("time", "date", "end"))), None)
 
 
 def to_utc(

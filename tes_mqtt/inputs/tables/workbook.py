@@ -13,6 +13,7 @@ from tes_mqtt.inputs.text import MEGABYTE, fault
 
 Row = tuple[int, list[str]]  # The line number, and the cells without surrounding spaces.
 
+WORKBOOK_PART = "xl/workbook.xml"
 MAX_SHEET_BYTES = 400 * MEGABYTE  # Unpacked. Sheets are streamed.
 MAX_OTHER_BYTES = 64 * MEGABYTE  # Unpacked. Styles and shared strings are held in memory.
 _MAX_ROWS = 2**20  # Excel's own limit.
@@ -24,7 +25,7 @@ class StoredNumber(str):
 
 def sheets(stream: BinaryIO, source: object) -> dict[str, Callable[[], Iterator[Row]]]:
     """For each visible sheet, a function that streams its rows."""
-    with _damage_reported(source):
+    with damage_reported(source):
         _check_archive(stream, source)
         from openpyxl import load_workbook  # Slow to import, and most runs never need it.
 
@@ -37,8 +38,8 @@ def sheets(stream: BinaryIO, source: object) -> dict[str, Callable[[], Iterator[
 def _check_archive(stream: BinaryIO, source: object) -> None:
     with ZipFile(stream) as archive:
         members = archive.infolist()
-    if not any(member.filename == "xl/workbook.xml" for member in members):
-        raise fault(source, None, "this is a zip archive but no .xlsx workbook; unpack it, or save it as CSV")
+    if not any(member.filename == WORKBOOK_PART for member in members):
+        raise fault(source, None, "this is an archive inside an archive; unpack it first")
     # zipfile never unpacks more than the size that a member declares.
     in_sheets = sum(member.file_size for member in members if member.filename.startswith("xl/worksheets/"))
     elsewhere = sum(member.file_size for member in members) - in_sheets
@@ -49,7 +50,7 @@ def _check_archive(stream: BinaryIO, source: object) -> None:
 
 def _rows(sheet: Any, source: object) -> Iterator[Row]:
     sheet.reset_dimensions()  # Some writers declare too small a range, which would hide rows.
-    with _damage_reported(source):
+    with damage_reported(source):
         for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
             if number > _MAX_ROWS:
                 raise fault(source, None, f"a sheet has more than the limit of {_MAX_ROWS:,} rows")
@@ -59,10 +60,10 @@ def _rows(sheet: Any, source: object) -> Iterator[Row]:
 
 
 @contextmanager
-def _damage_reported(source: object) -> Iterator[None]:
+def damage_reported(source: object) -> Iterator[None]:
     try:
         yield
-    except UserError:
+    except (UserError, MemoryError):
         raise
     except Exception as error:  # openpyxl lets through whatever zipfile, zlib or its XML parser raises.
         raise fault(source, None, "the workbook or archive is damaged; save it again, or as CSV") from error

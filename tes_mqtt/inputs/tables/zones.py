@@ -93,6 +93,7 @@ def zone_in_label(label: str) -> tzinfo | None:
         if f"{winter}/{summer}" in label:
             return ZoneInfo(name)
     tokens = re.findall(r"(?:UTC|GMT) ?[+-][\d:]+|[A-Z]{2,}", label)
+    tokens += re.findall(r"^(?:UTC|GMT)|(?:UTC|GMT)$", label)  # As in HourUTC.
     return next(filter(None, map(_abbreviated, tokens)), None)
 
 

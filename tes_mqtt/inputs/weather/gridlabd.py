@@ -1,4 +1,4 @@
-"""GridLAB-D's CSV weather: local clock times without a year, °F, and sun in W/ft²."""
+"""GridLAB-D's CSV weather: local clock times with or without a year, °F, and sun in W/ft²."""
 
 import re
 from calendar import isleap
@@ -10,47 +10,46 @@ from itertools import pairwise
 from math import copysign
 from zoneinfo import ZoneInfo
 
+from tes_mqtt.inputs.columns.header import Header
+from tes_mqtt.inputs.columns.layout import Layout
+from tes_mqtt.inputs.columns.search import Search
 from tes_mqtt.inputs.series import Weather
-from tes_mqtt.inputs.tables.dates import DAY, EPOCH
-from tes_mqtt.inputs.tables.header import Header, find_header
+from tes_mqtt.inputs.tables.dates import DAY, EPOCH, split_stamp
 from tes_mqtt.inputs.tables.table import Table
 from tes_mqtt.inputs.tables.times import SkippedTime, in_order, offsets_at, to_utc
 from tes_mqtt.inputs.tables.zones import EASTERN, fixed, standard_hours, zone_of_state
-from tes_mqtt.inputs.text import quoted
-from tes_mqtt.inputs.weather.columns import (
-    QUANTITY_NAMES,
-    Flags,
-    WeatherColumns,
-    assumed_site,
-    coordinates,
-    local_clock,
-    stated_site,
-)
+from tes_mqtt.inputs.text import counted, quoted
+from tes_mqtt.inputs.weather.dated import read_dated
 from tes_mqtt.inputs.weather.interpolation import Cycle, WeatherSeries
+from tes_mqtt.inputs.weather.place import Flags, fits_clock, local_clock, site_and_note, stated_site
+from tes_mqtt.inputs.weather.quantities import QUANTITY_NAMES, WeatherColumns
 
 _Stamp = tuple[int, int, int]  # Month, day, and second of the day.
 
 _STAMP = re.compile(r"(\d\d?):(\d\d?):([01]?\d|2[0-3])(?::([0-5]?\d))?(?::([0-5]?\d))?")
-_UNITS = {"temperature": "F", "ghi": "W/ft2", "dni": "W/ft2", "dhi": "W/ft2"}
+_UNITS = "°F, W/ft²"
 # Between them these have every calendar, under today's American clock changes and the earlier ones.
 _YEARS = (*range(2009, 2037), *range(2008, 1986, -1))
 
 
-def recognise_gridlabd(table: Table) -> Callable[[Flags], Weather] | None:
+def recognise_gridlabd(table: Table, search: Search) -> Callable[[Flags], Weather] | None:
     stamps = [cells[0] for _, cells in table.head if _STAMP.fullmatch(cells[0])]
-    has_metadata = any(re.match(r"\$\w+ *=", cells[0]) for _, cells in table.head)
-    if not stamps or not (has_metadata or stamps[0].count(":") > 2):
-        return None
-    if (header := find_header(table, QUANTITY_NAMES, ("temperature",))) is None:
+    has_metadata = any(re.match(r"\$\w+ *=|#weather$", cells[0]) for _, cells in table.head)
+    yearless = bool(stamps) and (has_metadata or stamps[0].count(":") > 2)
+    dated = any(":" in cells[0] and (split_stamp(cells[0]) or [""])[0] for _, cells in table.head)
+    quantities = replace(search, names=QUANTITY_NAMES, required=("temperature",), layouts=())
+    if not (yearless or (dated and has_metadata)) or (header := quantities.find(table)) is None:
         return None
     shift = int(header.cells[0].lower() not in ("", "time", "timestamp", "datetime", "date"))
+    if not yearless and (not shift or search.find(table)):  # A plain table, with a column for its times.
+        return None
     columns = {"time": 0} | {role: index + shift for role, index in header.columns.items()}
-    return partial(_read, replace(header, columns=columns), shift)
+    cells = ["time"] * shift + header.cells
+    return partial(_read, replace(header, cells=cells, labels=[""] * len(cells), columns=columns), yearless)
 
 
-def _read(header: Header, shift: int, flags: Flags) -> Weather:
+def _read(header: Header, yearless: bool, flags: Flags) -> Weather:
     table = header.table
-    stamps, columns = _rows(header, shift)
     pairs = (cells[0][1:].partition("=") for _, cells in table.head if cells[0].startswith("$"))
     metadata = {key.strip().lower(): value.strip() for key, _, value in pairs}
 
@@ -68,15 +67,23 @@ def _read(header: Header, shift: int, flags: Flags) -> Weather:
         if flags.zone is None or standard_hours(flags.zone) != offset:
             zone = local_clock(offset, state)
         assumed = False
-    site, place = assumed_site(zone, flags)
+    name = ", ".join(filter(None, (metadata.get("city_name"), state)))
+    title, stated = "GridLAB-D CSV" + (f" for {quoted(name)}" if name else ""), None
     if "lat_deg" in metadata and "long_deg" in metadata:
         latitude, longitude = (
             copysign(abs(number(f"{axis}_deg")) + abs(number(f"{axis}_min")) / 60, number(f"{axis}_deg"))
             for axis in ("lat", "long")
         )
-        site = stated_site(table, header.line, latitude, longitude, site.utc_offset_hours)
-        place = f"at {coordinates(site)}" + (" (not --place)" if flags.place else "")
+        home = zone_of_state(state)
+        if home and longitude > 0 and not fits_clock(longitude, standard_hours(home)):
+            longitude, title = -longitude, f"{title}, longitude read as west, since that is in the USA"
+        stated = latitude, longitude
+    if not yearless:
+        header = replace(header, layout=Layout(title, unit=_UNITS))
+        return read_dated(header, flags, stated, zone if state or not assumed else None)
 
+    site, place = site_and_note(table, stated, zone, flags)
+    stamps, columns = _rows(header)
     standard = fixed(site.utc_offset_hours)
     cycle = Cycle.yearly(standard, leap_day=any(stamp[:2] == (2, 29) for stamp in stamps))
     seconds = [cycle.midnight(month, day) + second for month, day, second in stamps]
@@ -88,24 +95,19 @@ def _read(header: Header, shift: int, flags: Flags) -> Weather:
         clock = standard
     order = in_order(seconds)
     rows = [order[0], *(row for before, row in pairwise(order) if seconds[row] != seconds[before])]
-    readings, unit = columns.readings(seconds, rows, _UNITS, flags)
-    name = ", ".join(filter(None, (metadata.get("city_name"), state)))
-    notes = [
-        "GridLAB-D CSV" + (f" for {quoted(name)}" if name else ""),
-        place,
-        unit,
-        f"times assumed to be {clock} (--timezone changes it)" if assumed else f"times in {clock}",
-    ]
+    readings, said = columns.readings(seconds, rows, dict.fromkeys(QUANTITY_NAMES, _UNITS), flags)
+    timing = f"times assumed to be {clock} (--timezone changes it)" if assumed else f"times in {clock}"
+    notes = [title, place, *said, timing, *header.skipped]
     if repeats := len(seconds) - len(rows):
-        notes.append(f"{repeats} row{'s' * (repeats > 1)} with an earlier row's time left out")
+        notes.append(f"{counted(repeats, 'row')} with an earlier row's time left out")
     return WeatherSeries(table.source, readings, site, zone, cycle, notes)
 
 
-def _rows(header: Header, shift: int) -> tuple[list[_Stamp], WeatherColumns]:
+def _rows(header: Header) -> tuple[list[_Stamp], WeatherColumns]:
     table = header.table
     stamps: list[_Stamp] = []
     columns = WeatherColumns(table)
-    for line, record in replace(header, cells=["time"] * shift + header.cells).records():
+    for line, record in header.records():
         if record["time"].startswith(("#", "$")):
             continue
         try:

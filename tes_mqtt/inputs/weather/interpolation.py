@@ -13,6 +13,7 @@ from tes_mqtt.inputs.series import Conditions, Site, Weather, epoch_seconds
 from tes_mqtt.inputs.tables.dates import DAY, EPOCH
 from tes_mqtt.inputs.tables.times import instant, show, show_zoned
 from tes_mqtt.inputs.text import fault
+from tes_mqtt.inputs.weather.place import fits_clock
 from tes_mqtt.inputs.weather.sun import complete, cos_zenith
 
 LONG_GAP = 6 * 3600
@@ -29,6 +30,14 @@ class Cycle:
     @classmethod
     def yearly(cls, zone: tzinfo, *, leap_day: bool) -> "Cycle":
         return cls(zone, 2000 if leap_day else 2001)
+
+    @classmethod
+    def of(cls, shown: Sequence[int], zone: tzinfo, *, ends: bool) -> tuple["Cycle", list[int]]:
+        """The year that clock times repeat in, and their places in it. With `ends`, 24:00 ends its day."""
+        days = [date.fromordinal(EPOCH.toordinal() + (second - ends) // DAY) for second in shown]
+        cycle = cls.yearly(zone, leap_day=any((day.month, day.day) == (2, 29) for day in days))
+        rows = zip(days, shown, strict=True)
+        return cycle, [cycle.midnight(day.month, day.day) + (at - ends) % DAY + ends for day, at in rows]
 
     @property
     def length(self) -> int:
@@ -58,6 +67,7 @@ class Readings:
     dni: Sequence[float]
     dhi: Sequence[float]
     sun_lag: int = 0  # A mean over the hour before its stamp belongs half an hour earlier.
+    ends: bool = False  # Each row stands for the step before its time.
 
 
 class _Track:
@@ -105,7 +115,9 @@ class WeatherSeries(Weather):
         self.span = None
         if cycle is None:
             # An hourly file that ends at 23:00 is meant to cover its last day.
-            start, end = times[0] - 2 * readings.sun_lag, times[-1] + (0 if readings.sun_lag else self._step)
+            start, end = times[0], times[-1] + self._step
+            if readings.ends:
+                start, end = start - 2 * readings.sun_lag, times[-1]
             self.span = instant(start), instant(end)
             self._extent = f"{show_zoned(start, zone)} to {show_zoned(end, zone)}"
         elif cycle.year is None:
@@ -177,6 +189,9 @@ class WeatherSeries(Weather):
         return position + equinox - self.site.utc_offset_hours * 3600
 
     def _remarks(self, readings: Readings) -> Iterable[str]:
+        if not fits_clock(self.site.longitude, self.site.utc_offset_hours):
+            clock = f"UTC{self.site.utc_offset_hours:+g}"
+            yield f"WARNING: the longitude {self.site.longitude:g} does not fit {clock} (west is negative)"
         bright = [time for time, value in zip(self._dhi.times, self._dhi.values, strict=True) if value > 50]
         if sum(cos_zenith(self.site, self._instant_of(time)) < -0.1 for time in bright) > len(bright) / 20:
             yield "WARNING: the file has sun when it is night at this place (check --timezone and --place)"

@@ -2,31 +2,24 @@
 
 import re
 from calendar import isleap
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
-from datetime import date
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
 
+from tes_mqtt.inputs.columns.header import Header, Record, has_number
+from tes_mqtt.inputs.columns.search import Search
+from tes_mqtt.inputs.columns.stamps import stamp_and_end
 from tes_mqtt.inputs.series import Site, Weather
-from tes_mqtt.inputs.tables.dates import DAY, EPOCH
-from tes_mqtt.inputs.tables.header import Header, find_header
+from tes_mqtt.inputs.tables.dates import DAY
 from tes_mqtt.inputs.tables.table import Table, trimmed
-from tes_mqtt.inputs.tables.times import TimeColumn, instant, stamp_and_end
+from tes_mqtt.inputs.tables.times import TimeColumn, instant
 from tes_mqtt.inputs.tables.workbook import StoredNumber
 from tes_mqtt.inputs.tables.zones import fixed
 from tes_mqtt.inputs.text import quoted
-from tes_mqtt.inputs.weather.columns import (
-    QUANTITY_NAMES,
-    Flags,
-    WeatherColumns,
-    coordinates,
-    local_clock,
-    stated_site,
-)
 from tes_mqtt.inputs.weather.interpolation import Cycle, WeatherSeries
-
-_Record = tuple[int, dict[str, str]]  # The line, and its cells by role.
+from tes_mqtt.inputs.weather.place import Flags, coordinates, is_site, local_clock, stated_site
+from tes_mqtt.inputs.weather.quantities import QUANTITY_NAMES, WeatherColumns
 
 _TMY2_STATION = re.compile(
     r"\d{5} +(.{1,40}?) +([A-Z]{2}) +([+-]?\d\d?) +([NS]) *(\d\d?) +(\d\d?)"
@@ -52,9 +45,10 @@ class _Station:
     name: str
     state: str  # Empty outside the USA.
     site: Site
+    skipped: Sequence[str] = ()
 
 
-def recognise_typical(table: Table) -> Callable[[Flags], Weather] | None:
+def recognise_typical(table: Table, search: Search) -> Callable[[Flags], Weather] | None:
     for line, row in table.head:
         cells = trimmed(row)
         if len(cells[0]) < 100 and (match := _TMY2_STATION.fullmatch(cells[0])):
@@ -66,20 +60,34 @@ def recognise_typical(table: Table) -> Callable[[Flags], Weather] | None:
                 (int(longitude) + int(lon_minutes) / 60) * (1 if east == "E" else -1),
                 int(offset),
             )
-            return partial(_read, table, _Station("TMY2", name, state, site), _tmy2_records(table, line))
-        if cells[0].upper() == "LOCATION" and len(cells) >= 10:
-            site = stated_site(table, line, *_numbers(table, line, cells[-4:-1]))
-            state = cells[2] if cells[3].upper() in ("USA", "US", "UNITED STATES") else ""
-            return partial(_read, table, _Station("EPW", cells[1], state, site), _epw_records(table))
-        if len(cells) == 7 and re.fullmatch(r"\d{6}", cells[0]):
-            header = find_header(table, _TMY3_NAMES, ("date", "time", "temperature"))
-            if header and header.line > line:
-                offset_hours, *place = _numbers(table, line, cells[3:6])
-                site = stated_site(table, line, place[0], place[1], offset_hours)
-                return partial(
-                    _read, table, _Station("TMY3", cells[1], cells[2], site), _tmy3_records(header)
-                )
+            station, records = _Station("TMY2", name, state, site), _tmy2_records(table, line)
+        elif cells[0].upper() == "LOCATION" and len(cells) >= 10:
+            station, records = _epw_station(table, line, cells), _epw_records(table)
+        elif len(cells) >= 7 and re.fullmatch(r"\d{1,6}", cells[0]) and not has_number(cells[2:3]):
+            tmy3 = replace(search, names=_TMY3_NAMES, required=("date", "time", "temperature"), layouts=())
+            if not (header := tmy3.find(table)) or header.line <= line:
+                return None
+            offset_hours, *place = _numbers(table, line, cells[3:6])
+            site = stated_site(table, line, place[0], place[1], offset_hours)
+            station = _Station("TMY3", cells[1], cells[2], site, header.skipped)
+            return partial(_read, table, station, _tmy3_records(header))
+        else:
+            continue
+        if search.named or search.where:
+            raise table.fault(None, f"the columns of {station.format} are fixed; leave out {search.flag}")
+        return partial(_read, table, station, records)
     return None
+
+
+def _epw_station(table: Table, line: int, cells: list[str]) -> _Station:
+    """Latitude, longitude, offset and height end the line, unless more was added. A name may have commas."""
+    end = next((end for end in range(len(cells), 10, -1) if has_number(cells[end - 1 : end])), 10)
+    if not is_site(*_numbers(table, line, cells[end - 4 : end - 1])):
+        end = 10
+    site = stated_site(table, line, *_numbers(table, line, cells[end - 4 : end - 1]))
+    state = cells[2] if cells[3].upper() in ("USA", "US", "UNITED STATES") else ""
+    skipped = [f"{quoted(cell)} on line {line} left out" for cell in cells[end:]]
+    return _Station("EPW", cells[1], state, site, skipped)
 
 
 def _numbers(table: Table, line: int, cells: list[str]) -> list[float]:
@@ -89,7 +97,7 @@ def _numbers(table: Table, line: int, cells: list[str]) -> list[float]:
         raise table.fault(line, "the latitude, longitude and UTC offset must be numbers") from None
 
 
-def _tmy2_records(table: Table, station_line: int) -> Iterator[_Record]:
+def _tmy2_records(table: Table, station_line: int) -> Iterator[Record]:
     for line, (text, *_) in table.rows():
         if line <= station_line or text.startswith("#"):
             continue
@@ -101,12 +109,12 @@ def _tmy2_records(table: Table, station_line: int) -> Iterator[_Record]:
         yield line, {**record, "time": "19{}-{}-{} {}:00".format(*match.groups())}
 
 
-def _tmy3_records(header: Header) -> Iterator[_Record]:
+def _tmy3_records(header: Header) -> Iterator[Record]:
     for line, record in header.records():
-        yield line, {**record, "time": stamp_and_end(record)[0]}
+        yield line, {**record, "time": stamp_and_end(header, line, record)[0]}
 
 
-def _epw_records(table: Table) -> Iterator[_Record]:
+def _epw_records(table: Table) -> Iterator[Record]:
     periods = next(((line, row) for line, row in table.head if row[0].upper() == "DATA PERIODS"), None)
     if periods is None:
         raise table.fault(None, "this EPW file has no DATA PERIODS line")
@@ -126,7 +134,7 @@ def _epw_records(table: Table) -> Iterator[_Record]:
         yield line, {**record, "time": f"{year}-{month}-{day} {hour}:{minute:02}"}
 
 
-def _read(table: Table, station: _Station, records: Iterable[_Record], flags: Flags) -> Weather:
+def _read(table: Table, station: _Station, records: Iterable[Record], flags: Flags) -> Weather:
     times, columns = TimeColumn(table), WeatherColumns(table)
     for line, record in records:
         times.add(line, record["time"])
@@ -135,27 +143,24 @@ def _read(table: Table, station: _Station, records: Iterable[_Record], flags: Fl
         raise table.fault(None, f"this {station.format} file has fewer than two rows of weather")
     site = station.site
     shown = times.clock_seconds(flags.date_order, "mdy")
-    # 24:00 belongs to the day that it ends.
-    days = [date.fromordinal(EPOCH.toordinal() + (second - 1) // DAY) for second in shown]
     cycle: Cycle | None = None
-    if days[0].year != days[-1].year and all(0 < b - a < 300 * DAY for a, b in pairwise(shown)):
+    first, last = (instant(second - 1).year for second in (shown[0], shown[-1]))
+    if first != last and all(0 < b - a < 300 * DAY for a, b in pairwise(shown)):
         seconds = [second - round(site.utc_offset_hours * 3600) for second in shown]  # Real years in a row.
     else:
-        leap_day = any((day.month, day.day) == (2, 29) for day in days)
-        cycle = Cycle.yearly(fixed(site.utc_offset_hours), leap_day=leap_day)
-        rows = zip(days, shown, strict=True)
-        seconds = [cycle.midnight(day.month, day.day) + (second - 1) % DAY + 1 for day, second in rows]
+        cycle, seconds = Cycle.of(shown, fixed(site.utc_offset_hours), ends=True)
     for row, (before, after) in enumerate(pairwise(seconds), 1):
         if after <= before:
             cause = f"{instant(shown[row]):%d %B %H:%M} does not come after the row before it"
             raise table.fault(times.lines[row], f"{cause}; {station.format} rows are in calendar order")
     lag = min(3600, *(b - a for a, b in pairwise(seconds[:100]))) // 2
-    readings, unit = columns.readings(seconds, range(len(seconds)), {"temperature": "C"}, flags, lag)
+    readings, said = columns.readings(seconds, range(len(shown)), {"temperature": "C"}, flags, lag, ends=True)
     zone = flags.zone or local_clock(site.utc_offset_hours, station.state)
     notes = [
         station.format,
         f"{quoted(station.name)} at {coordinates(site)}" + (" (not --place)" if flags.place else ""),
-        unit,
+        *said,
+        *station.skipped,
         f"times in {fixed(site.utc_offset_hours)}, local clock {zone}",
     ]
     return WeatherSeries(table.source, readings, site, zone, cycle, notes)

@@ -1,45 +1,38 @@
-"""What the weather formats share: flags, units, missing-value codes, and where a place is assumed to be."""
+"""Columns of temperature, humidity and sun: their units, missing-value codes and possible values."""
 
 import re
 from array import array
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from datetime import tzinfo
+from collections.abc import Callable, Mapping, MutableSequence, Sequence
 from math import isnan, nan
 
-from tes_mqtt.inputs.series import COLUMBUS, SQUARE_FEET_PER_M2, Site, celsius
-from tes_mqtt.inputs.tables.header import MAX_ROWS, words
+from tes_mqtt.inputs.columns.headings import words
+from tes_mqtt.inputs.columns.layout import PLAIN, Layout
+from tes_mqtt.inputs.series import SQUARE_FEET_PER_M2, celsius
 from tes_mqtt.inputs.tables.numbers import NumberColumn
-from tes_mqtt.inputs.tables.table import Table
-from tes_mqtt.inputs.tables.zones import fixed, standard_hours, zone_of_state
-from tes_mqtt.inputs.text import quoted
+from tes_mqtt.inputs.tables.table import MAX_ROWS, Table
+from tes_mqtt.inputs.text import counted, quoted
 from tes_mqtt.inputs.weather.interpolation import Readings
+from tes_mqtt.inputs.weather.place import Flags
 
 QUANTITY_NAMES = {
     "temperature": (
-        *(
-            "dry bulb",
-            "dry bulb temperature",
-            "outdoor temperature",
-            "outside temperature",
-            "air temperature",
-        ),
-        *("ambient temperature", "temperature", "outdoor temp", "outside temp", "air temp", "temp air"),
-        *("temp", "temperatur", "temperatura", "t out", "t2m", "tmpf", "tmpc"),
+        *("dry bulb", "dry bulb temperature", "outdoor temperature", "outside temperature"),
+        *("air temperature", "ambient temperature", "temperature", "outdoor temp", "outside temp"),
+        *("air temp", "temp air", "temp", "temperatur", "temperatura", "t out", "t2m", "tmpf", "tmpc"),
     ),
     "humidity": ("relative humidity", "humidity", "rel humidity", "rh", "rhum", "relh"),
     "dni": (
         *("dni", "direct normal irradiance", "direct normal radiation", "direct normal"),
-        *("solar dir", "solar direct"),
+        *("solar dir", "solar direct", "direct normal irradiance instant"),
     ),
     "dhi": (
         *("dhi", "diffuse horizontal irradiance", "diffuse horizontal radiation", "diffuse horizontal"),
-        *("diffuse radiation", "diffuse", "solar diff", "solar diffuse"),
+        *("diffuse radiation", "diffuse", "solar diff", "solar diffuse", "diffuse radiation instant"),
     ),
     "ghi": (
         *("ghi", "global horizontal irradiance", "global horizontal radiation", "global horizontal"),
         *("global radiation", "shortwave radiation", "solar global", "solar radiation", "solar irradiance"),
-        *("irradiance", "solar", "sun"),
+        *("irradiance", "solar", "sun", "shortwave radiation instant"),
     ),
 }
 
@@ -53,20 +46,12 @@ _UNIT_WORDS = {
 _COLDEST_C, _HOTTEST_C, _LIKELY_HOTTEST_C = -90, 60, 45
 
 
-@dataclass(frozen=True)
-class Flags:
-    unit: str | None
-    zone: tzinfo | None
-    place: tuple[float, float] | None
-    decimal: str | None
-    date_order: str | None
-
-
 class WeatherColumns:
     """Collects the cells of the quantities, and turns them into checked readings in SI units."""
 
-    def __init__(self, table: Table) -> None:
-        self._table = table
+    def __init__(self, table: Table, layout: Layout = PLAIN) -> None:
+        self._table, self._layout = table, layout
+        self._left_out: dict[str, list[int]] = {}  # By kind of value, their lines.
         self._lines = array("i")
         self._columns = {
             role: NumberColumn(table, role, optional=True, suffix="%" if role == "humidity" else "")
@@ -78,7 +63,11 @@ class WeatherColumns:
             raise self._table.fault(line, f"there are more than the limit of {MAX_ROWS:,} rows to read")
         self._lines.append(line)
         for role, column in self._columns.items():
-            column.add(line, record.get(role, ""))
+            cell = record.get(role, "")
+            if cell and self._layout.doubtful and re.fullmatch(self._layout.doubtful, cell):
+                self._left_out.setdefault("suspect value", []).append(line)
+                cell = ""
+            column.add(line, cell)
 
     def readings(
         self,
@@ -87,14 +76,17 @@ class WeatherColumns:
         units: Mapping[str, str],
         flags: Flags,
         lag: int = 0,
-    ) -> tuple[Readings, str]:
-        """The chosen rows, and a note on the unit. `units` has a heading or unit for each role it knows."""
+        *,
+        ends: bool = False,
+    ) -> tuple[Readings, list[str]]:
+        """The chosen rows, and notes on them. `units` has a heading or unit for each role it knows."""
         temperature, note = self._temperature(units.get("temperature", ""), flags)
         columns = [temperature, self._humidity(flags)]
         columns += [self._sun(role, units.get(role, ""), flags) for role in ("ghi", "dni", "dhi")]
-        chosen = (array("d", (column[row] for row in rows)) for column in columns)
-        temperature, humidity, ghi, dni, dhi = chosen
-        return Readings([seconds[row] for row in rows], temperature, humidity, ghi, dni, dhi, lag), note
+        temperature, humidity, ghi, dni, dhi = (array("d", (each[row] for row in rows)) for each in columns)
+        readings = Readings([seconds[row] for row in rows], temperature, humidity, ghi, dni, dhi, lag, ends)
+        left_out = ((counted(len(lines), kind), lines[0]) for kind, lines in self._left_out.items())
+        return readings, [note, *(f"{values} left out (first on line {line})" for values, line in left_out)]
 
     def numbers(self, role: str, flags: Flags, *codes: float) -> Sequence[float]:
         missing = _MISSING_CODES.union(codes)
@@ -102,14 +94,8 @@ class WeatherColumns:
         return array("d", (nan if v is None or (number := float(v)) in missing else number for v in values))
 
     def _temperature(self, label: str, flags: Flags) -> tuple[Sequence[float], str]:
-        stated = next(
-            (
-                unit
-                for unit, spelt in _UNIT_WORDS.items()
-                if any(re.fullmatch(spelt, w) for w in words(label))
-            ),
-            None,
-        )
+        units = (unit for unit, spelt in _UNIT_WORDS.items() for w in words(label) if re.fullmatch(spelt, w))
+        stated = next(units, None)
         if stated and flags.unit and stated != flags.unit:
             cause = f"the temperatures are in {_degrees(stated)}; leave out --temperature-unit {flags.unit}"
             raise self._table.fault(None, cause)
@@ -124,6 +110,8 @@ class WeatherColumns:
 
     def _likely_unit(self, values: Sequence[float]) -> str:
         known = [value for value in values if not isnan(value) and value != 99.9]
+        if self._layout.unit_if_whole:
+            return self._layout.unit_if_whole if all(value.is_integer() for value in known) else "C"
         hottest = max(known, default=0)
         if hottest <= _LIKELY_HOTTEST_C:
             return "C"
@@ -137,14 +125,18 @@ class WeatherColumns:
         known = [value for value in values if not isnan(value)]
         in_percent = 2 * sum(value > 1.1 for value in known) > len(known)
         shares = array("d", (value / 100 if in_percent else value for value in values))
-        self._check("humidity in %" if in_percent else "humidity from 0 to 1", values, shares, -0.5, 1.1)
+        name = "humidity in %" if in_percent else "humidity from 0 to 1"
+        self._check(name, values, shares, -0.5, 1.1, spare=2)
         return array("d", (share if isnan(share) else min(max(share, 0), 1) for share in shares))
 
     def _sun(self, role: str, label: str, flags: Flags) -> Sequence[float]:
-        parts = set(words(label))
-        if parts & {"j", "kj", "mj", "lux", "lx", "btu", "h", "min", "hours", "minutes", "cm2"}:
-            raise self._table.fault(None, f"the sun in {quoted(label)} must be in W/m², kW/m² or W/ft²")
+        parts = set(words(re.sub(r"^G[bd]?\(h\)", "", label)))  # That h is for horizontal.
         scale = (SQUARE_FEET_PER_M2 if parts & {"ft2", "sf"} else 1) * (1000 if parts & {"kw", "kwh"} else 1)
+        if parts >= {"mj", "hr"}:
+            scale *= 10**6 / 3600
+        elif parts & {"j", "kj", "mj", "lux", "lx", "btu", "h", "min", "hours", "minutes", "cm2", "day"}:
+            cause = f"the sun in {quoted(label.strip())} must be in W/m², kW/m² or W/ft²"
+            raise self._table.fault(None, f"{cause}; --weather-columns {role}= leaves it out")
         values = self.numbers(role, flags)
         watts = array("d", (value * scale for value in values))
         self._check(f"sun ({role.upper()})", values, watts, -50, 2000)  # Sensors read just below 0 at night.
@@ -154,45 +146,22 @@ class WeatherColumns:
         self,
         name: str,
         given: Sequence[float],
-        values: Sequence[float],
+        values: MutableSequence[float],
         low: float,
         high: float,
         hint: str = "",
+        spare: int = 0,
     ) -> None:
-        for row, value in enumerate(values):
-            if value < low or value > high:
-                raise self._table.fault(self._lines[row], f"{given[row]:g} is not a possible {name}{hint}")
+        """Blanks a few impossible values: `spare`, or one in a hundred. More betray a wrong unit."""
+        rows = [row for row, value in enumerate(values) if value < low or value > high]
+        known = sum(not isnan(value) for value in values) if rows else 0
+        if len(rows) > max(known // 100, spare) or 0 < known <= 2 * len(rows):
+            cause = f"{given[rows[0]]:g} is not a possible {name}{hint}"
+            raise self._table.fault(self._lines[rows[0]], cause)
+        for row in rows:
+            values[row] = nan
+            self._left_out.setdefault(f"impossible {name.split()[0]} value", []).append(self._lines[row])
 
 
 def _degrees(unit: str) -> str:
     return "kelvin" if unit == "K" else f"°{unit}"
-
-
-def coordinates(site: Site) -> str:
-    north, east = "NS"[site.latitude < 0], "EW"[site.longitude < 0]
-    return f"{abs(site.latitude):.2f}°{north} {abs(site.longitude):.2f}°{east}"
-
-
-def stated_site(table: Table, line: int, latitude: float, longitude: float, offset: float) -> Site:
-    if not (abs(latitude) <= 90 and abs(longitude) <= 180 and -12 <= offset <= 14):
-        cause = f"latitude {latitude:g}, longitude {longitude:g} and UTC offset {offset:g} are not a place"
-        raise table.fault(line, cause)
-    return Site(latitude, longitude, offset)
-
-
-def assumed_site(zone: tzinfo, flags: Flags) -> tuple[Site, str]:
-    """For a file without coordinates. The longitude must suit the clock, or the sun would rise at noon."""
-    offset = standard_hours(zone)
-    if flags.place:
-        site = Site(*flags.place, offset)
-        return site, f"at {coordinates(site)}"
-    if offset == COLUMBUS.utc_offset_hours:
-        return COLUMBUS, "place assumed to be Columbus, Ohio (--place changes it)"
-    site = Site(COLUMBUS.latitude, (15 * offset + 180) % 360 - 180, offset)
-    return site, f"place assumed to be {coordinates(site)} (--place changes it)"
-
-
-def local_clock(offset: float, state: str) -> tzinfo:
-    """The state's clock, with its daylight saving, if that agrees with the file's standard time."""
-    zone = zone_of_state(state)
-    return zone if zone and standard_hours(zone) == offset else fixed(offset)

@@ -1,0 +1,123 @@
+"""A table whose columns are known, and the rows below its header."""
+
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+from tes_mqtt.errors import UserError
+from tes_mqtt.inputs.columns.headings import folded
+from tes_mqtt.inputs.columns.layout import PLAIN, Layout
+from tes_mqtt.inputs.tables.dates import split_stamp
+from tes_mqtt.inputs.tables.table import HEAD_ROWS, Table, trimmed
+from tes_mqtt.inputs.tables.workbook import Row
+from tes_mqtt.inputs.text import counted, listed, quoted
+
+Record = tuple[int, dict[str, str]]  # The line, and its cells by role.
+
+_SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]$|#N/A|#NV|##+$")
+_NUMBER_START = re.compile(r"\W*\d")
+
+
+@dataclass(frozen=True)
+class Header:
+    table: Table
+    line: int  # Data begins after this line.
+    cells: list[str]
+    labels: list[str]  # The cells, with the units from a row below them.
+    columns: dict[str, int]  # By role.
+    flag: str = ""  # The one that names columns.
+    layout: Layout = PLAIN
+    across: Mapping[str, int] = field(default_factory=dict)  # Wide form: columns by node or by period.
+    only: Mapping[int, str] = field(default_factory=dict)  # By column: a pattern for the rows to read.
+    skipped: list[str] = field(default_factory=list)  # Notes, added as the rows are read.
+
+    def label(self, role: str) -> str:
+        return self.labels[self.columns[role]] if role in self.columns else ""
+
+    def records(self, is_data: Callable[[dict[str, str]], bool] | None = None) -> Iterator[Record]:
+        """Each row that is wanted. Rows that fail `is_data` are left out if they end the table."""
+        columns, named = self.columns.items(), len(trimmed(self.cells))
+        anchors = [role for role in ("time", "end", "date", "period") if role in self.columns]
+        is_data = is_data or (lambda record: any(is_value(record[role]) for role in anchors))
+        held: list[tuple[int, list[str], dict[str, str]]] = []
+        started = False
+        for line, cells in self._wanted(self._rows()):
+            record = {role: cells[index] for role, index in columns}
+            held.append((line, cells, record))
+            if started and len(held) < HEAD_ROWS and not is_data(record):
+                if any(record[role] == self.cells[self.columns[role]] != "" for role in anchors):
+                    self.skipped.append(f"another table from line {held[0][0]} on left out")
+                    return
+                continue
+            for number, row, each in held:
+                if len(row) > named and any(row[named:]):
+                    self._check_overhang(number, row, named)
+                yield number, each
+            held, started = [], True
+        if held:
+            self.skipped.append(f"{counted(len(held), 'line')} of text from line {held[0][0]} on left out")
+
+    @contextmanager
+    def doubted(self) -> Iterator[None]:
+        """A fault in the very first row suggests that a column was mistaken, so say how to name it."""
+        try:
+            yield
+        except UserError as error:
+            first = next((line for line, _ in self.table.head if line > self.line), None)
+            if not self.flag or f", line {first}: " not in str(error) or " --" in str(error):
+                raise
+            hint = f"if a column was mistaken, give {self.flag} ROLE=COLUMN with one of {listed(self.cells)}"
+            raise UserError(f"{error}; {hint}") from None
+
+    def unread(self, *lines: int) -> dict[str, list[str]]:
+        """By heading: what these lines hold in the columns that have no role, where they differ."""
+        rows = [cells for line, cells in self._rows() if line in lines]
+        columns = enumerate(zip(self.cells, *rows, strict=False))
+        free = (column for index, column in columns if index not in self.columns.values())
+        return {heading: cells for heading, *cells in free if heading and len(set(cells)) > 1}
+
+    def _rows(self) -> Iterator[Row]:
+        heading, width = trimmed(self.cells), max([*self.columns.values(), *self.only]) + 1
+        for line, cells in self.table.rows():
+            if line > self.line and cells[: len(heading)] != heading and not self._is_comment(cells):
+                yield line, cells + [""] * (width - len(cells))
+
+    def _wanted(self, rows: Iterator[Row]) -> Iterator[Row]:
+        for index, pattern in self.only.items():
+            rows = self._having(rows, index, re.compile(pattern))
+        return rows
+
+    def _having(self, rows: Iterator[Row], index: int, pattern: re.Pattern[str]) -> Iterator[Row]:
+        verdicts: dict[str, bool] = {}
+        for row in rows:
+            if (cell := row[1][index]) not in verdicts:
+                verdicts[cell] = bool(pattern.fullmatch(folded(cell)))
+            if verdicts[cell]:
+                yield row
+        if verdicts and not any(verdicts.values()):
+            wanted, column = quoted(pattern.pattern.replace("\\", "")), quoted(self.cells[index])
+            raise self.table.fault(None, f"no row has {wanted} under {column}, only {listed(verdicts)}")
+
+    def _is_comment(self, cells: list[str]) -> bool:
+        """A bidder may be called #1, and #N/A is a broken value. Neither row may vanish."""
+        if not cells[0].startswith("#") or _SPREADSHEET_ERROR.match(cells[0]):
+            return False
+        if self.columns.get("bidder") != 0:
+            return True
+        return not has_number(cells[1:]) and not cells[0][1:].isdigit()
+
+    def _check_overhang(self, line: int, cells: list[str], named: int) -> None:
+        """A note beside the table is harmless, but a split cell moves every value after it."""
+        separator = self.table.separator
+        if separator and (any(cells[len(self.cells) :]) or (separator == "," and has_number(cells[named:]))):
+            cause = f"the row has {len(trimmed(cells))} cells and the header has {named}"
+            raise self.table.fault(line, f"{cause}; put quotes around a value that contains {separator!r}")
+
+
+def has_number(cells: Iterable[str]) -> bool:
+    return any(map(_NUMBER_START.match, cells))
+
+
+def is_value(cell: str) -> bool:
+    return bool(_NUMBER_START.match(cell) or split_stamp(cell))

@@ -1,0 +1,85 @@
+"""What a file states about itself above its table."""
+
+import re
+from collections.abc import Iterator
+from datetime import UTC, tzinfo
+
+from tes_mqtt.inputs.columns.header import Header, has_number
+from tes_mqtt.inputs.columns.headings import folded
+from tes_mqtt.inputs.tables.dates import split_stamp
+from tes_mqtt.inputs.tables.zones import fixed, zone_in_label
+
+_NUMBER = r"[+-]?\d{1,6}(?:[.,]\d+)?"
+_COORDINATE = rf"\b(?:%s)\s*([(\[][^)\]]*[)\]])?[\s:=,]*({_NUMBER})(?![\d.]|° ?\d)°? ?([NSEW]\b)?"
+
+
+class Preamble:
+    """The rows above the header as lines of text. A row of names over a row of values gives `name: value`."""
+
+    def __init__(self, header: Header, more: str = "") -> None:
+        self._header = header
+        self._rows = [
+            cells for line, cells in header.table.head if line <= header.line and cells != header.cells
+        ]
+        self.text = "\n".join([*self._named_values(), *map(",".join, self._rows), more]).replace("−", "-")
+
+    def search(self, pattern: str) -> re.Match[str] | None:
+        return re.search(pattern, self.text, re.IGNORECASE | re.MULTILINE)
+
+    def number(self, name: str) -> float | None:
+        found = self.search(rf"^\W*(?:{name})[\s:=,]+({_NUMBER})[\s,]*$")
+        return float(found[1].replace(",", ".")) if found else None
+
+    def date(self) -> str | None:
+        stamps = (split_stamp(cell) for cells in reversed(self._rows) for cell in cells)
+        return next((stamp[0] for stamp in stamps if stamp and stamp[0]), None)
+
+    def place(self) -> tuple[float, float] | None:
+        degrees = []
+        for names in ("latitude|lat", "longitude|long?"):
+            if not (found := self.search(_COORDINATE % names)):
+                return None
+            number, side = float(found[2].replace(",", ".")), (found[3] or found[1] or "").strip("()[]° ")
+            degrees.append(-abs(number) if side.upper() in ("S", "W") else number)
+        return degrees[0], degrees[1] - 360 * (180 < degrees[1] <= 360)
+
+    def zone(self) -> tzinfo | None:
+        """The clock that the table's times follow."""
+        if (seconds := self.number("utc.offset.seconds")) is not None:
+            return self._fixed(seconds / 3600)
+        if (hours := self.number(r"(?:time.?zone|utc.offset)(?: ?\(h\w*\))?")) is not None:
+            return self._fixed(hours)
+        if self.search(r"\bthrough .* in LST\b") and (place := self.place()):  # NASA's "local solar time".
+            return self._fixed(round(place[1] / 15))
+        found = self.search(
+            r"^\W*(?:time.?zone|utc.offset)[\s:=,]+(.+)|\b(?:through \S+|times?(?: are)?) in (.+)"
+        )
+        return zone_in_label(re.sub(r"^(?=[+-])", "UTC", found[1] or found[2])) if found else None
+
+    def local_clock(self) -> tzinfo | None:
+        """The clock on the wall, where the file names one beside that of its times."""
+        if (hours := self.number("local time zone")) is not None:
+            return self._fixed(hours)
+        found = self.search(r"^timezone: (.+)")
+        zone = zone_in_label(found[1]) if found else None
+        return None if zone == UTC else zone
+
+    def unit(self, heading: str) -> str:
+        """From a line like `T2M  Temperature at 2 Meters (C)` or `Temperature Units: c`."""
+        found = self.search(rf"^{re.escape(heading)}(?: units?[:,] ?(.+)|[\s:].*\((.+)\)[\s,]*$)")
+        return found[1] or found[2] if found and heading else ""
+
+    def _fixed(self, hours: float) -> tzinfo:
+        if not -12 <= hours <= 14:
+            raise self._header.table.fault(None, f"the UTC offset of {hours:g} hours is not possible")
+        return fixed(hours)
+
+    def _named_values(self) -> Iterator[str]:
+        """Of several places, the one whose rows are read."""
+        wanted = {self._header.cells[index]: pattern for index, pattern in self._header.only.items()}
+        for position, names in enumerate(self._rows):
+            for values in self._rows[position + 1 :] if any(names[1:]) and not has_number(names) else ():
+                row = dict(zip(names, values, strict=False))
+                if all(re.fullmatch(wanted[name], folded(row[name])) for name in wanted if name in row):
+                    yield from (f"{name}: {value}" for name, value in row.items() if has_number(values))
+                    break

@@ -1,0 +1,98 @@
+"""A row's time, put together from the columns that it is spread over."""
+
+import re
+from datetime import tzinfo
+
+from tes_mqtt.errors import UserError
+from tes_mqtt.inputs.columns.header import Header, is_value
+from tes_mqtt.inputs.tables.dates import split_stamp
+from tes_mqtt.inputs.tables.times import instant
+from tes_mqtt.inputs.tables.zones import zone_in_label
+from tes_mqtt.inputs.text import quoted
+
+TIME_NAMES = {
+    "time": (
+        *("datetime beginning utc", "datetime utc", "timestamp utc", "time utc", "utc timestamp", "utc"),
+        *("mtu", "datetime beginning", "datetime", "timestamp", "interval start", "start time"),
+        *("start date", "start", "from", "valid from", "time", "local time", "time of day"),
+        *("hour beginning", "hour", "zeit", "uhrzeit", "hr"),
+    ),
+    "end": (
+        *("interval end", "interval ending", "hour ending"),
+        *("end time", "end date", "end", "to", "valid to"),
+    ),
+    "date": ("date", "day", "datum", "delivery date", "dy"),
+    "year": ("year", "yr"),
+    "month": ("month", "mo"),
+    "minute": ("minute", "minutes", "min"),
+    "time zone": ("time zone", "tz", "utc offset"),
+}
+ANY_TIME = "time|date|end"
+
+_RANGE = re.compile(r"\s[-–]\s|(?<=^\d\d:\d\d)[-–](?=\d\d:\d\d$)|(?<=^\d\d)[-–](?=\d\d$)")
+_HOUR_ENDING = re.compile(r"(0?[1-9]|1[0-9]|2[0-4])(:00)*")
+
+
+def stamp_and_end(header: Header, line: int, record: dict[str, str]) -> tuple[str, str]:
+    """A row's time and, if it gives one, the end of its interval, each joined to its date and zone."""
+    start, end = record.get("time"), record.get("end", "")
+    if "hour ending" in record:
+        start, end = _hour_ending(header, line, record)
+    elif start is None:
+        start, end = end, ""
+    elif not end and (dash := _RANGE.search(start)):
+        start, end = start[: dash.start()], start[dash.end() :]
+    elif "minute" in record and is_count(start) and ("month" in record or header.label("minute")[3:]):
+        start = f"{start}:{record['minute']:0>2}"  # Without a month, a column `min` may be a minimum.
+    if "date" in record:
+        if not start and "time" not in record and "end" not in record:
+            start = _date(header, line, record)
+        elif start and not ((stamp := split_stamp(start)) and stamp[0]):
+            dated = split_stamp(day := _date(header, line, record))
+            start = f"{dated[0]} {start}" if dated and dated[1:] == (0, None) else day
+    if (zone := record.get("time zone")) and (stamp := split_stamp(start)) and stamp[2] is None:
+        return f"{start} {zone}", end and f"{end} {zone}"
+    return start, end
+
+
+def is_count(cell: str) -> bool:
+    """Whether the cell is a day or an hour alone."""
+    return len(cell) <= 2 and cell.isdecimal()
+
+
+def zone_in_heading(header: Header) -> tzinfo | None:
+    return next(filter(None, (zone_in_label(header.label(role)) for role in ("time", "date", "end"))), None)
+
+
+def repeated_time(header: Header, lines: tuple[int, int], shown: int, what: str, remedy: str) -> UserError:
+    """`remedy` picks one place's rows, given the `column` that tells places apart and a `value` in it."""
+    differing = header.unread(*lines)
+    texts = {name: cells for name, cells in differing.items() if not any(map(is_value, cells))}
+    numbers = {name: cells for name, cells in differing.items() if all(map(str.isdecimal, cells))}
+    name, (value, *_) = next(iter((texts or numbers or {"COLUMN": ["VALUE"]}).items()))
+    pair = quoted(remedy.format(column=name, value=value))
+    hint = f"if a column tells places apart, give {header.flag} {pair}"
+    when = instant(shown)  # Clocks go back on a Sunday night in autumn.
+    if not texts and when.weekday() == 6 and when.hour <= 3 and when.month in (3, 4, 9, 10, 11):
+        hint = "if the clocks went back, give --timezone"
+    return header.table.fault(lines[1], f"line {lines[0]} gives another {what} for the same time; {hint}")
+
+
+def _date(header: Header, line: int, record: dict[str, str]) -> str:
+    if not is_count(day := record["date"]):
+        return day
+    if "year" not in record or "month" not in record:
+        cause = f"{quoted(day)} under {quoted(header.label('date'))} is a day with no month and year"
+        raise header.table.fault(line, f"{cause}; give {header.flag} year=COLUMN,month=COLUMN or date=COLUMN")
+    year, month = record["year"], record["month"]
+    return f"{day}-{month}-{year}" if month.isalpha() else f"{year}-{month}-{day}"
+
+
+def _hour_ending(header: Header, line: int, record: dict[str, str]) -> tuple[str, str]:
+    """By the clock at its start, since the clock at its end is unclear when it has just been changed."""
+    hour, quarter = _HOUR_ENDING.fullmatch(record["hour ending"]), record.get("quarter")
+    if not hour or quarter not in (None, "1", "2", "3", "4"):
+        raise header.table.fault(line, "the hour ending must be from 1 to 24, and its quarter from 1 to 4")
+    start = 60 * (int(hour[1]) - 1) + 15 * (int(quarter or 1) - 1)
+    end = start + (15 if quarter else 60)
+    return f"{start // 60}:{start % 60:02}", f"{end // 60}:{end % 60:02}"

@@ -1,0 +1,123 @@
+"""One node's current prices, from a table in long or wide form."""
+
+import re
+from array import array
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from unicodedata import normalize
+
+from tes_mqtt.inputs.columns.header import Header, Record
+from tes_mqtt.inputs.columns.headings import folded
+from tes_mqtt.inputs.columns.preamble import Preamble
+from tes_mqtt.inputs.columns.stamps import stamp_and_end
+from tes_mqtt.inputs.tables.dates import split_stamp
+from tes_mqtt.inputs.tables.numbers import NumberColumn
+from tes_mqtt.inputs.tables.times import TimeColumn
+from tes_mqtt.inputs.tables.zones import standard_hours, zone_from_flag
+from tes_mqtt.inputs.text import listed, quoted
+
+_TRUTH = {
+    **dict.fromkeys(("true", "1", "yes", "y", "wahr", "vrai"), True),
+    **dict.fromkeys(("false", "0", "no", "falsch", "faux"), False),
+}
+_PERIOD = re.compile(r"H?0*([1-9][0-9]{0,2})(?:Q([1-4]))?")
+
+
+class PriceRows:
+    def __init__(self, header: Header, wanted: str | None) -> None:
+        table = header.table
+        self.header, self._wanted = header, wanted
+        self.times, self.ends = TimeColumn(table), TimeColumn(table)
+        self.prices = NumberColumn(table, "price", optional=True)
+        self.periods = array("i")  # Where rows number the periods of a day, `times` has only their dates.
+        self.node = self.unit = ""
+        self.in_quarters = False
+        clock = zone_from_flag(header.layout.zone)
+        for line, record in self._records():
+            current = _TRUTH.get(record.get("current", "true").lower())
+            if current is None:
+                raise table.fault(line, f"row_is_current is {quoted(record['current'])}, not True or False")
+            if not current:
+                continue
+            if unit := record.get("unit"):
+                if self.unit not in ("", unit):
+                    raise table.fault(line, f"the unit changes from {quoted(self.unit)} to {quoted(unit)}")
+                self.unit = unit
+            if "repeated" in record and clock and _TRUTH.get(record["repeated"].lower()):
+                record["time zone"] = f"UTC{standard_hours(clock):+g}"
+            start, end = stamp_and_end(header, line, record)
+            self.times.add(line, start)
+            if end:
+                self._add_end(line, start, end)
+            if "period" in record:
+                self._add_period(line, record["period"])
+            self.prices.add(line, record["price"])
+
+    def _add_end(self, line: int, start: str, end: str) -> None:
+        first, last = split_stamp(start), split_stamp(end)
+        if first and last and not last[0]:  # As in "23:00 - 00:00", which takes its date from the start.
+            self.ends.add(line, f"{first[0]} {end}".lstrip(), next_day=last[1] <= first[1])
+        else:
+            self.ends.add(line, end)
+
+    def _add_period(self, line: int, text: str) -> None:
+        if not (match := _PERIOD.fullmatch(text)):
+            raise self.header.table.fault(line, f"the period {quoted(text)} is not a number from 1")
+        self.in_quarters |= bool(match[2])
+        self.periods.append(4 * (int(match[1]) - 1) + int(match[2]) if match[2] else int(match[1]))
+
+    def _records(self) -> Iterable[Record]:
+        header, across = self.header, self.header.across
+        if not across:
+            return self._of_one_node(header.records())
+        if header.columns.get("period") == header.columns["price"]:
+            return self._by_period()
+        self._choose({(name, ""): self._is_wanted(name, "") for name in across})
+        self.header = replace(header, columns=header.columns | {"price": across[self.node]})
+        return self.header.records()
+
+    def _by_period(self) -> Iterator[Record]:
+        header = self.header
+        if not (day := "date" in header.columns or Preamble(header).date()):
+            cause = "there is no date above the table"
+            raise header.table.fault(header.line, f"{cause}; give {header.flag} date=COLUMN")
+        wide = replace(header, columns={**header.columns, **header.across})
+        for line, record in self._of_one_node(wide.records()):
+            for period in header.across:
+                yield line, {"date": str(day), **record, "period": period, "price": record[period]}
+
+    def _of_one_node(self, records: Iterable[Record]) -> Iterator[Record]:
+        nodes: dict[tuple[str, str], bool] = {}  # Whether each name and id is wanted.
+        chosen = 0
+        in_header = next((label for label in self.header.labels if "BZN|" in label), "")
+        for line, record in records:
+            node = normalize("NFC", record.get("node", in_header)), record.get("node id", "")
+            if node not in nodes:
+                if nodes and not any(node):
+                    raise self.header.table.fault(line, "the row names no node")
+                nodes[node] = self._is_wanted(*node)
+                chosen += nodes[node]
+            if nodes[node] and chosen == 1:
+                yield line, record
+        if nodes:
+            self._choose(nodes)
+
+    def _is_wanted(self, name: str, number: str) -> bool:
+        spellings = [name, number, name.partition("|")[2], f"{name} ({number})"]
+        if self.header.columns.get("unit", -1) == self.header.columns.get("node"):
+            spellings += name.split()  # The name is a whole sentence, so one word of it will do.
+        return not self._wanted or folded(self._wanted) in map(folded, spellings)
+
+    def _choose(self, nodes: dict[tuple[str, str], bool]) -> None:
+        header, chosen = self.header, [node for node, wanted in nodes.items() if wanted]
+        if len(chosen) == 1:
+            self.node = chosen[0][0] or chosen[0][1]
+            return
+        names = listed([f"{a} ({b})" if a and b and a != b else a or b for a, b in chosen or nodes])
+        if not names:
+            cause = f"no node column among {listed(header.cells)}"
+            hint = f"{header.flag} node=COLUMN, or leave out --price-node"
+        else:
+            cause = f"there are {len(chosen):,} nodes" if chosen else f"there is no node {self._wanted!r}"
+            hint = f"--price-node the name or id of one of {names}"
+        raise header.table.fault(None, f"{cause}; give {hint}")

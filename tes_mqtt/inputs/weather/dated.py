@@ -1,0 +1,115 @@
+"""Weather in a table with a time in each row: a weather service's download, or a plain table."""
+
+import re
+from collections.abc import Sequence
+from datetime import UTC, tzinfo
+from itertools import pairwise
+from math import isnan
+from zoneinfo import ZoneInfo
+
+from tes_mqtt.inputs.columns.header import Header
+from tes_mqtt.inputs.columns.preamble import Preamble
+from tes_mqtt.inputs.columns.stamps import is_count, repeated_time, stamp_and_end, zone_in_heading
+from tes_mqtt.inputs.series import Weather
+from tes_mqtt.inputs.tables.dates import DAY
+from tes_mqtt.inputs.tables.times import TimeColumn, in_order
+from tes_mqtt.inputs.tables.zones import EASTERN, fixed, standard_hours, zone_from_flag, zone_of_state
+from tes_mqtt.inputs.text import counted, quoted
+from tes_mqtt.inputs.weather.interpolation import Cycle, WeatherSeries
+from tes_mqtt.inputs.weather.place import Flags, Place, site_and_note
+from tes_mqtt.inputs.weather.quantities import QUANTITY_NAMES, WeatherColumns
+
+
+def read_dated(header: Header, flags: Flags, place: Place | None, clock: tzinfo | None) -> Weather:
+    """`place` and the local `clock` are what the caller found in the file, if anything."""
+    table, layout = header.table, header.layout
+    with header.doubted():
+        times, columns, first = _rows(header)
+    above = Preamble(header, f"lat: {first.get('latitude')}\nlon: {first.get('longitude')}")
+    state = re.search(r"\b([A-Z]{2}) US$", first.get("address", ""))
+    place, clock = place or above.place(), clock or above.local_clock() or (state and zone_of_state(state[1]))
+    by_longitude = fixed(round(known[1] / 15)) if (known := place or flags.place) else None
+
+    shown = times.clock_seconds(flags.date_order, layout.date_order)
+    marks_ends = "end" in header.columns and "time" not in header.columns
+    stated, flag = zone_in_heading(header) or zone_from_flag(layout.zone) or above.zone(), flags.zone
+    assumed = zone_from_flag(layout.usual_zone) or clock or by_longitude or ZoneInfo(EASTERN)
+    if layout.standard_time:
+        flag, assumed = flag and fixed(standard_hours(flag)), fixed(standard_hours(assumed))
+    timeline = times.resolve(shown, stated, flag, assumed, ends=marks_ends)
+    zone, time_note = timeline.zone, timeline.note
+    if zone == UTC or layout.standard_time or above.zone():  # These say little of the local clock.
+        zone = flags.zone or clock or (by_longitude if zone == UTC else None) or zone
+        time_note += f", local clock {zone}" * (zone != timeline.zone)
+    site, place_note = site_and_note(table, place, zone, flags)
+
+    seconds, cycle = timeline.seconds, Cycle(timeline.zone) if timeline.daily else None
+    yearless = _is_yearless(header, first)
+    if yearless or any(abs(b - a) > 300 * DAY for a, b in pairwise(seconds)):
+        offset = round(standard_hours(timeline.zone) * 3600)
+        standard = [second + offset for second in seconds]
+        year, positions = Cycle.of(standard, fixed(site.utc_offset_hours), ends=times.has_hour_24)
+        if yearless or all(0 < b - a <= 2 * DAY for a, b in pairwise(positions)):  # Months of many years.
+            cycle, seconds = year, [at - offset + round(site.utc_offset_hours * 3600) for at in positions]
+    rows = _distinct_rows(header, times, shown, seconds, columns.numbers("temperature", flags))
+
+    half_step = min([3600, *(seconds[b] - seconds[a] for a, b in pairwise(rows))]) // 2
+    labels = {role: header.label(role) for role in QUANTITY_NAMES}
+    lag = half_step if marks_ends else _sun_lag(header, above, half_step)
+    units = {role: f"{label} {above.unit(label)} {layout.unit}" for role, label in labels.items()}
+    readings, notes = columns.readings(seconds, rows, units, flags, lag, ends=marks_ends)
+    notes = [layout.name, place_note, *notes, time_note, *header.skipped]
+    return WeatherSeries(table.source, readings, site, zone, cycle, notes)
+
+
+def _sun_lag(header: Header, above: Preamble, half_step: int) -> int:
+    """How long before its row's time the sun belongs."""
+    if hours := above.number(r"irradiance time offset \(h\)"):
+        return -round(min(max(hours, -1), 1) * 3600)
+    if not header.layout.sun_mean or any("instant" in header.label(role) for role in QUANTITY_NAMES):
+        return 0
+    return half_step if header.layout.sun_mean == "before" else -half_step
+
+
+def _rows(header: Header) -> tuple[TimeColumn, WeatherColumns, dict[str, str]]:
+    table = header.table
+    times, columns = TimeColumn(table), WeatherColumns(table, header.layout)
+    first: dict[str, str] = {}
+    for line, record in header.records():
+        first = first or record
+        if record.get("station") != first.get("station"):
+            pair = quoted(f"{header.label('station')}={first['station']}")
+            raise table.fault(line, f"another place starts here; choose one, as in {header.flag} {pair}")
+        if _is_yearless(header, record):
+            is_leap_day = (record["month"].lstrip("0"), record["date"]) == ("2", "29")
+            record["year"] = "2000" if is_leap_day else "2001"
+        times.add(line, stamp_and_end(header, line, record)[0])
+        columns.add(line, record)
+    if not first:
+        raise table.fault(header.line, "there is no weather below the header")
+    return times, columns, first
+
+
+def _is_yearless(header: Header, record: dict[str, str]) -> bool:
+    return "month" in record and "year" not in header.columns and is_count(record.get("date", ""))
+
+
+def _distinct_rows(
+    header: Header, times: TimeColumn, shown: Sequence[int], seconds: Sequence[int], values: Sequence[float]
+) -> list[int]:
+    """Indexes by time. A station may send two reports in a minute, but a plain table must not disagree."""
+    rows: list[int] = []
+    repeats = 0
+    for row in in_order(seconds):
+        if not rows or seconds[row] != seconds[rows[-1]]:
+            rows.append(row)
+        elif isnan(values[rows[-1]]):
+            rows[-1] = row
+        elif abs(values[row] - values[rows[-1]]) > 0:
+            repeats += 1
+            if "station" not in header.columns:
+                lines = times.lines[rows[-1]], times.lines[row]
+                raise repeated_time(header, lines, shown[row], "temperature", "{column}={value}")
+    if repeats:
+        header.skipped.append(f"{counted(repeats, 'row')} with an earlier row's time left out")
+    return rows
