@@ -20,8 +20,13 @@ class Wiring(Lenient):
     active_high: bool
 
 
-class Profile(Lenient):
+class Appliance(Lenient):
     relay: Wiring | None = None
+
+
+class Profile(Appliance):
+    air_conditioner: Appliance = Appliance()
+    heat_pump: Appliance = Appliance()
 
 
 class Device(Lenient):
@@ -29,7 +34,8 @@ class Device(Lenient):
 
 
 def open_relay(folder: Path) -> None:
-    if wiring := read_toml(folder / "settings.toml", Device).bidder.relay:
+    profile = read_toml(folder / "settings.toml", Device).bidder
+    for wiring in filter(None, (profile.relay, profile.air_conditioner.relay, profile.heat_pump.relay)):
         from gpiozero import OutputDevice
 
         OutputDevice(wiring.pin, active_high=wiring.active_high, initial_value=False).close()

@@ -13,15 +13,14 @@ from tes_mqtt.bidders.home_settings import HomeSettings
 from tes_mqtt.bidders.orders import FixedOrders, OrdersSettings
 from tes_mqtt.bidders.simulated_home import SimulatedHome
 from tes_mqtt.bidders.suppliers import QuadraticSettings, QuadraticSupplier, SolarSettings, SolarSupplier
-from tes_mqtt.drivers.aircon.relay import RelayAirConditioner, check_relay
-from tes_mqtt.drivers.aircon.settings import AirConditionerSettings
-from tes_mqtt.drivers.aircon.thermostat import ThermostatAirConditioner, check_thermostat
+from tes_mqtt.drivers.catalog import check_driver, make_driver
+from tes_mqtt.drivers.room.settings import AirConditionerSettings
 from tes_mqtt.errors import UserError
 from tes_mqtt.inputs.builtin import builtin_weather
 from tes_mqtt.inputs.series import Weather
 from tes_mqtt.inputs.tomlfile import Settings
 from tes_mqtt.market.bidding import Bidder
-from tes_mqtt.market.bounded_bidder import BoundedBidder, Finding
+from tes_mqtt.market.bounded_bidder import Finding
 from tes_mqtt.market.curves import Side
 
 BidderSettings = Annotated[
@@ -76,22 +75,6 @@ def _check(settings: Settings, folder: Path) -> list[Finding]:
         return check_driver(settings, folder)
     except UserError as error:
         return [(False, str(error))]
-
-
-def make_driver(settings: Settings, folder: Path) -> BoundedBidder | None:
-    if isinstance(settings, AirConditionerSettings) and settings.thermostat:
-        return ThermostatAirConditioner(settings, settings.thermostat, folder)
-    if isinstance(settings, AirConditionerSettings) and settings.relay:
-        return RelayAirConditioner(settings, settings.relay, folder)
-    return None
-
-
-def check_driver(settings: Settings, folder: Path) -> list[Finding]:
-    if isinstance(settings, AirConditionerSettings) and settings.thermostat:
-        return check_thermostat(settings, settings.thermostat, folder)
-    if isinstance(settings, AirConditionerSettings) and settings.relay:
-        return check_relay(settings.relay, folder)
-    return []
 
 
 def sample_profile(side: Side, number: int) -> dict[str, Any]:

@@ -9,13 +9,13 @@ from pydantic import Field, model_validator
 
 from tes_mqtt.appliances.home import Homes, Owned
 from tes_mqtt.appliances.settings import (
-    BatterySettings,
-    EvSettings,
-    PanelSettings,
     Priced,
-    WaterHeaterSettings,
 )
-from tes_mqtt.drivers.aircon.settings import AirConditionerSettings
+from tes_mqtt.drivers.battery import BatteryTable
+from tes_mqtt.drivers.ev.settings import EvTable
+from tes_mqtt.drivers.room.settings import AirConditionerSettings, HeatPumpSettings
+from tes_mqtt.drivers.solar import SolarTable
+from tes_mqtt.drivers.water_heater import WaterHeaterTable
 from tes_mqtt.inputs.tomlfile import Settings
 
 _APPLIANCES = ("air_conditioner", "heat_pump", "water_heater", "battery", "ev", "solar")
@@ -25,11 +25,11 @@ class HomeSettings(Priced):
     kind: Literal["home"] = "home"
     other_kw: Decimal = Field(default=Decimal(0), ge=0, le=10_000)  # Bid at every price.
     air_conditioner: AirConditionerSettings | None = None
-    heat_pump: AirConditionerSettings | None = None
-    water_heater: WaterHeaterSettings | None = None
-    battery: BatterySettings | None = None
-    ev: EvSettings | None = None
-    solar: PanelSettings | None = None
+    heat_pump: HeatPumpSettings | None = None
+    water_heater: WaterHeaterTable | None = None
+    battery: BatteryTable | None = None
+    ev: EvTable | None = None
+    solar: SolarTable | None = None
 
     @model_validator(mode="before")
     @classmethod

@@ -1,4 +1,5 @@
 import os
+import runpy
 import sys
 from itertools import pairwise
 
@@ -10,10 +11,12 @@ from hypothesis import strategies as st
 
 from tes_mqtt.appliances.house.building import fahrenheit
 from tes_mqtt.bidders.catalog import check_bidder
-from tes_mqtt.drivers.aircon import ds18b20
-from tes_mqtt.drivers.aircon.relay import RelayControl
+from tes_mqtt.drivers.room import ds18b20
+from tes_mqtt.drivers.room.relay import RelayControl
 from tes_mqtt.errors import UserError
 from tests.bidder_inputs import HOME, NO_WAITING, award, bidder, eventually, request, settings
+from tests.drivers.stand_ins import HEATER
+from tests.needs import REPOSITORY
 
 SENSOR = "28-0316a2795cff"
 
@@ -23,11 +26,11 @@ def w1_slave(millidegrees, verdict="YES"):
 
 
 def control(**changes):
-    return RelayControl(settings(HOME | changes).house(), stale_seconds=30, now=0)
+    return RelayControl(settings(HOME | changes), stale_seconds=30, now=0)
 
 
 def step(control, now, celsius):
-    control.room.record(fahrenheit(celsius), now)
+    control.room.record(celsius and fahrenheit(celsius), now)
     return control.decide(now)
 
 
@@ -35,7 +38,7 @@ def step(control, now, celsius):
     st.lists(
         st.tuples(
             st.integers(1, 200),
-            st.sampled_from([18, 24, 31, 85, -127, float("nan")]),
+            st.sampled_from([18, 24, 31, None]),
             st.sampled_from([None, -5.0, 0.06, 5.0]),
         ),
         max_size=60,
@@ -127,11 +130,37 @@ def test_a_bad_reading_ends_bids_and_cooling_until_a_good_one(pins, sensor, tmp_
         eventually(lambda: pin.state)
     finally:
         unit.close()
-    assert len(caplog.messages) == 1
+    assert [message.split(":")[0] for message in caplog.messages] == ["alarm no_reading"] * 2
+
+
+def test_a_heater_is_called_for_below_its_setpoint_and_in_a_frost(pins, sensor):
+    sensor(w1_slave(19875))
+    table = HEATER | NO_WAITING | {"compressor": False, "relay": profile()["relay"]}
+    home, pin = bidder({"kind": "home", "heat_pump": table}), pins.pin(17)
+    home.start()
+    try:
+        eventually(lambda: pin.state)
+        bid = home.bid(request())
+        assert 9.5 > bid[0] > bid[-1] == 0
+        home.on_price(award(1))
+        eventually(lambda: not pin.state)
+        sensor(w1_slave(-3000))
+        eventually(lambda: pin.state)
+    finally:
+        home.close()
+    assert not pin.state
+
+
+@pytest.mark.parametrize("table", ["bidder", "bidder.air_conditioner", "bidder.heat_pump"])
+def test_the_service_opens_a_relay_wherever_the_profile_has_it(pins, tmp_path, table):
+    (tmp_path / "settings.toml").write_text(f"[{table}.relay]\npin = 17\nactive_high = false\n")
+    pin = pins.pin(17)
+    runpy.run_path(REPOSITORY / "devices/open_relay.py")["open_relay"](tmp_path)
+    assert [each.state for each in pin.states][:2] == [False, True]
 
 
 def test_a_read_that_hangs_cannot_keep_the_relay_closed(pins, sensor, tmp_path, monkeypatch):
-    monkeypatch.setattr("tes_mqtt.drivers.aircon.relay._SLOWEST_READ_SECONDS", 0.3)
+    monkeypatch.setattr("tes_mqtt.drivers.room.relay._SLOWEST_READ_SECONDS", 0.3)
     sensor(w1_slave(30000))
     unit, pin, path = bidder(profile()), pins.pin(17), tmp_path / SENSOR / "w1_slave"
     unit.start()

@@ -1,57 +1,80 @@
+"""A room's thermostat, with the clock in the test's hands."""
+
+import json
 from itertools import pairwise
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tes_mqtt.drivers.aircon.steering import Steering
+from tes_mqtt.drivers.room.steering import RoomSteering
+from tes_mqtt.errors import UserError
 from tes_mqtt.protocol.effects import Message
-from tests.bidder_inputs import HOME, NO_WAITING, request, settings
+from tests.bidder_inputs import NO_WAITING, award, request
+from tests.drivers.stand_ins import MemoryStore, room_table
 
-CHANNELS = {role: {"topic": role} for role in ("temperature", "setpoint", "command", "mode", "action")}
+CHANNELS = {role: role for role in ("temperature", "setpoint", "command", "mode", "action", "availability")}
+ON_CHANGE = CHANNELS | {"only_on_change": True}
+HOUR = 3600
 
 
 class Home:
-    """A steering that has heard a thermostat in cool mode, with the clock in the test's hands."""
+    def __init__(self, setpoint=24, owed=None, link=CHANNELS, heats=False, retained=False, **changes):
+        profile = room_table(heats, link, **NO_WAITING | changes)
+        self.stores = [MemoryStore(owed) for _ in profile.ramps()]
+        self.steering, self.now = RoomSteering(profile, profile.thermostat, self.stores, 0), 0
+        self.steering.readings.set_connected(True)
+        self.room = 20 if heats else 25
+        self.says(retained, setpoint=setpoint, mode="heat" if heats else "cool", temperature=self.room)
 
-    def __init__(self, setpoint=24, loan=None, channels=CHANNELS, **changes):
-        link = {"broker": "mqtt://localhost", **channels}
-        profile = settings(HOME | NO_WAITING | {"thermostat": link} | changes)
-        self.steering, self.now = Steering(profile, profile.thermostat, loan, 0), 0
-        self.says(setpoint=setpoint, mode="cool", temperature=25)
+    @property
+    def owed(self):
+        return self.stores[0].owed
 
     def says(self, retained=False, **values):
         for topic, value in values.items():
             self.steering.hear(Message(topic, str(value).encode(), retained), self.now)
 
-    def sends(self, price, after=1, echo=True):
-        self.steering.price, self.now = price, self.now + after
-        setpoint_f = self.steering.decide(self.now)
-        if setpoint_f is None:
-            return None
-        value = float(self.steering.dialect.command(setpoint_f).payload)
-        if echo:
+    def sends(self, price, after=3, echo=True):
+        self.now += after
+        self.steering.follow(None if price is None else award(str(price)))
+        [value] = [json.loads(each.payload) for each in self.steering.decide(self.now)] or [None]
+        if echo and value:
             self.says(setpoint=value)
         return value
 
+    def waits(self, price, seconds):
+        """What it sends meanwhile, in a room that is reported every ten minutes."""
+        sent = []
+        for _ in range(seconds // 600):
+            self.says(temperature=self.room)
+            sent.append(self.sends(price, 600))
+        return list(filter(None, sent))
+
+    def leaves(self):
+        return [json.loads(each.payload) for each in self.steering.leave(self.now)]
+
     def bid(self):
-        outlook = self.steering.outlook(self.now)
-        return outlook and outlook.units(request())
+        return None if self.steering.lack(self.now) else self.steering.curve_kw(request(), self.now).tolist()
+
+
+def steered(price=1, **changes):
+    home = Home(**changes)
+    assert home.sends(price)
+    return home
 
 
 def test_the_setpoint_follows_the_price_in_steps_within_the_limits():
     home = Home(warmest=26.9, coolest=22.2)
     prices = (0.07, 0.5, 0.5, 99, -99, None)
     assert [home.sends(price) for price in prices] == [None, 25, None, 26, 23, 24]
-    assert home.steering.loan is None
 
 
 @pytest.mark.parametrize(
     "reading", [85, -127, "nan", "inf", "unavailable", "", "null", "true", "[" * 9999, 75]
 )
 def test_an_absurd_reading_ends_bids_and_gives_the_setpoint_back(reading):
-    home = Home()
-    assert home.sends(1) == 26
+    home = steered()
     home.says(temperature=reading)
     assert (home.bid(), home.sends(1)) == (None, 24)
 
@@ -64,14 +87,17 @@ def test_a_stale_reading_is_not_freshened_by_a_retained_one():
 
 
 def test_the_owners_change_holds_and_becomes_the_new_centre():
-    home = Home()
-    home.sends(1)
+    home = steered()
     home.says(setpoint=21)
-    assert home.steering.loan is None
-    assert (home.sends(1), home.sends(1, after=7000)) == (None, None)
-    home.says(temperature=21)
+    assert home.waits(1, 6600) == []
     assert len(set(home.bid())) == 1
-    assert [home.sends(1, after=200), home.sends(-9), home.sends(None)] == [23, 21, None]
+    assert [home.sends(1, after=600), home.sends(-9), home.sends(None)] == [23, 21, None]
+
+
+def test_an_owner_who_puts_their_own_value_back_is_left_alone_too():
+    home = steered()
+    home.says(setpoint=24)
+    assert (home.waits(1, 6600), home.waits(1, 1200)) == ([], [26])
 
 
 def test_a_price_never_pushes_further_past_a_limit_that_the_owner_passed():
@@ -86,71 +112,185 @@ def test_the_owner_wins_when_a_command_crosses_their_change():
     assert home.sends(1) == 22
 
 
-@pytest.mark.parametrize(("price", "reported"), [(0.65, 26), (1, 25)])
-def test_a_thermostat_that_rounds_or_clamps_is_not_the_owner(price, reported):
-    home = Home()
-    assert home.sends(price, echo=False) not in (None, reported)
-    home.says(setpoint=reported)
+def test_nothing_is_sent_to_a_unit_that_is_off_and_it_is_paid_back_when_it_is_on():
+    home = steered()
+    home.says(mode="off")
+    assert (home.waits(1, 48 * HOUR), home.waits(None, HOUR), home.leaves()) == ([], [], [])
+    assert set(home.bid()) == {0}
+    home.says(mode="cool")
     assert home.sends(None) == 24
 
 
-def test_a_lost_command_is_sent_again_or_forgotten():
+def test_a_stale_report_between_two_true_ones_changes_nothing():
+    home = steered()
+    for reported in (24, 26):
+        home.says(setpoint=reported)
+        assert home.sends(1) is None
+    assert (home.sends(0.5), home.sends(None)) == (25, 24)
+
+
+def test_a_hand_back_that_is_echoed_but_not_applied_is_sent_again():
+    home = steered()
+    assert (home.sends(None), home.waits(None, 3000)) == (24, [])
+    home.says(setpoint=26)
+    assert home.sends(None) == 24
+
+
+def test_once_the_owners_value_has_stood_for_an_hour_they_may_choose_one_of_ours():
+    home = steered()
+    assert (home.waits(None, HOUR + 1200), home.owed) == ([24], None)
+    home.says(setpoint=26)
+    assert (home.sends(None), home.leaves()) == (None, [])
+
+
+def test_an_hour_of_silence_does_not_count_as_standing():
+    home = steered()
+    assert [home.sends(None, after) for after in (3, HOUR, HOUR)] == [24, None, None]
+    assert home.owed
+
+
+@pytest.mark.parametrize("rounded", [25, 26, 25.6])
+@pytest.mark.parametrize("echo", [True, False])
+@pytest.mark.parametrize("seconds", [0, 600, 24 * HOUR])
+def test_a_rounding_is_not_the_owner_however_late(rounded, echo, seconds):
     home = Home()
-    assert [home.sends(1, after, echo=False) for after in (1, 60, 60)] == [26, None, 26]
-    assert [home.sends(None, after, echo=False) for after in (1, 120)] == [24, None]
-    assert home.steering.loan is None
+    assert home.sends(0.65, echo=echo) == 25.5
+    home.waits(0.65, seconds)
+    home.says(setpoint=rounded)
+    assert (home.waits(0.65, 600), home.sends(None)) == ([], 24)
+
+
+def test_a_thermostat_that_stops_at_a_limit_of_its_own_is_not_the_owner():
+    home = Home()
+    home.sends(1, echo=False)
+    home.says(setpoint=25)
+    assert (home.waits(1, HOUR), home.sends(None)) == ([], 24)
+
+
+@pytest.mark.parametrize("mode", ["auto", "dry", "fan_only", "heat_cool"])
+def test_our_setpoint_is_taken_out_of_a_mode_that_inherits_it(mode):
+    running, leaving = steered(), steered()
+    for home in (running, leaving):
+        home.says(mode=mode)
+    assert (running.sends(1), leaving.leaves()) == (24, [24])
+
+
+def test_a_mode_with_a_setpoint_of_its_own_keeps_it():
+    home = steered()
+    home.says(mode="auto", setpoint=22)
+    assert (home.waits(1, 3 * HOUR), home.leaves()) == ([], [])
+    home.says(mode="cool", setpoint=26)
+    assert home.sends(None) == 24
+
+
+@pytest.mark.parametrize("order", [("mode", "setpoint"), ("setpoint", "mode")])
+def test_a_heating_setpoint_is_never_touched_or_adopted(order):
+    home = steered()
+    for values in ({"mode": "heat", "setpoint": 20}, {"mode": "cool", "setpoint": 26}):
+        assert home.sends(1) is None
+        home.says(**{key: values[key] for key in order})
+    assert home.sends(None) == 24
+
+
+def test_a_lost_command_is_sent_again_less_and_less_often():
+    home = Home(link=CHANNELS | {"stale_seconds": 7200})
+    assert [now for now in range(60, 1900, 60) if home.sends(1, 60, echo=False)] == [60, 180, 420, 900, 1860]
 
 
 @pytest.mark.parametrize(("found", "sent"), [(26, 24), (24, None), (22, None)])
 def test_after_a_crash_our_setpoint_is_not_taken_for_the_owners(found, sent):
-    crashed = Home()
-    crashed.sends(1)
-    assert Home(found, crashed.steering.loan).sends(None) == sent
+    assert Home(found, steered().owed).sends(None) == sent
 
 
 @pytest.mark.parametrize("stored", [24, 25])
 @pytest.mark.parametrize(("live", "sent"), [(26, 24), (22, None)])
 def test_a_broker_whose_store_is_behind_cannot_lose_the_owners_setpoint(stored, live, sent):
-    running = Home()
-    running.sends(1)
-    for home in (Home("", running.steering.loan), running):
+    running = steered()
+    for home in (Home("", running.owed), running):
         home.says(setpoint=stored, retained=True)
-        assert (home.sends(None), home.bid()) == (None, None)
+        assert home.sends(None) is None
         home.says(setpoint=live)
         assert home.sends(None) == sent
 
 
 def test_a_thermostat_that_reports_no_setpoint_is_given_the_preferred_one_back():
-    channels = {role: CHANNELS[role] for role in ("temperature", "command")}
-    crashed = Home(channels=channels)
-    assert crashed.sends(1) == 26
-    assert Home(loan=crashed.steering.loan, channels=channels).sends(None) == 24
+    link = {role: CHANNELS[role] for role in ("temperature", "command")}
+    home = steered(link=link)
+    assert Home(owed=home.owed, link=link).sends(None) == 24
+    assert (home.waits(1, HOUR), home.leaves()) == ([], [24])
 
 
-def test_a_heating_setpoint_is_never_touched_or_adopted():
-    home = Home()
-    home.sends(1)
-    home.says(mode="heat", setpoint=20)
-    assert (home.sends(None), home.steering.hand_back(home.now), set(home.bid())) == (None, None, {0})
-    home.says(mode="cool", setpoint=26)
+def test_a_source_that_publishes_only_on_change_is_believed_at_once_and_for_a_day():
+    home = Home(link=ON_CHANGE, retained=True)
+    assert home.bid()
+    assert [home.sends(1, after) for after in (3, 23 * HOUR, 2 * HOUR)] == [26, None, 24]
+
+
+def test_such_a_source_is_no_longer_believed_once_it_ignores_commands():
+    home = Home(link=ON_CHANGE, retained=True)
+    for _ in range(4):
+        home.sends(1, 700, echo=False)
+        assert home.bid()
+    home.sends(1, 700, echo=False)
+    assert home.bid() is None
+
+
+@pytest.mark.parametrize("offline", ["offline", "Offline", '{"state": "offline"}', "false"])
+def test_an_offline_thermostat_gives_no_bid_and_gets_no_command(offline):
+    home = steered()
+    home.says(availability=offline)
+    assert (home.sends(None), home.bid(), home.leaves()) == (None, None, [])
+    assert home.steering.lack(home.now) == "availability says that the appliance is offline"
+    home.says(availability="online")
     assert home.sends(None) == 24
 
 
-def test_switching_off_gives_the_setpoint_back():
-    home = Home()
-    home.sends(1)
-    home.says(mode="off")
-    assert (home.sends(1), set(home.bid())) == (24, {0})
+def test_heating_gives_way_downwards():
+    home = Home(21, heats=True)
+    assert home.bid()[0] > home.bid()[-1]
+    assert [home.sends(price) for price in (9, -9, None)] == [19, 22, 21]
+
+
+def test_a_falling_price_does_not_start_the_resistance_heat():
+    home = Home(21, heats=True, resistance_kw=10)
+    assert home.sends(9) == 19
+    for room, setpoint in ((18.8, None), (19.2, 19.5), (20.1, 20.5), (21.6, 22)):
+        home.says(temperature=room)
+        assert home.sends(-9) == setpoint
+
+
+def test_a_heat_pump_owes_each_mode_its_own_setpoint():
+    home = Home(21, heats=True, cooling={"preferred": 24})
+    assert home.sends(9) == 19
+    home.says(mode="cool", setpoint=25)
+    assert [home.sends(9), home.sends(None)] == [26, 25]
+    home.says(mode="heat", setpoint=19)
+    assert home.sends(None) == 21
+
+
+@pytest.mark.parametrize(
+    ("changes", "advice"),
+    [
+        ({"cooling": {"preferred": 22}}, "preferred must be at most 20"),
+        ({"cooling": {"preferred": 75}}, "cooling.preferred must be from 15 to 35"),
+        ({"compressor": False, "cop": 3}, "without a compressor has no cop"),
+        ({"heating_btu_h": 30000}, "exactly one of heating_kw, heating_btu_h"),
+    ],
+)
+def test_a_heat_pump_that_makes_no_sense_is_refused(changes, advice):
+    with pytest.raises(UserError, match=advice):
+        Home(heats=True, **changes)
 
 
 def test_no_change_cuts_a_reported_run_or_rest_short():
     home = Home(min_on_seconds=180, min_off_seconds=300)
+    home.says(action="idle")
     home.now = 1000
     home.says(action="cooling")
-    assert [home.sends(1, after=179), home.sends(1)] == [None, 26]
+    assert [home.sends(1, after=179), home.sends(1, after=1)] == [None, 26]
     home.now += 100
     home.says(action="idle")
-    assert [home.sends(None, after=299), home.sends(None)] == [None, 24]
+    assert [home.sends(None, after=299), home.sends(None, after=1)] == [None, 24]
 
 
 @given(st.lists(st.tuples(st.integers(1, 250), st.sampled_from([None, -9, 0.5, 9])), max_size=40))

@@ -12,7 +12,7 @@ from tes_mqtt.admin.membership import operations
 from tes_mqtt.admin.membership.new_device import JoinPlan, create_device
 from tes_mqtt.bidders.catalog import make_bidder
 from tes_mqtt.bidders.profile import bidder_settings
-from tes_mqtt.drivers.aircon.owner_setpoint_file import read_loan
+from tes_mqtt.drivers.channels.owed_file import OwedFile
 from tes_mqtt.errors import UserError
 from tes_mqtt.runtime.live_device import LiveDevice
 from tes_mqtt.runtime.live_server import LiveServer
@@ -83,7 +83,7 @@ USES = {
     "market/registrar/register.json": revoke,
     "market/registrar/invitation.toml": keygen,
     "market/devices/attic/request.cose": enroll,
-    "market/devices/attic/owner-setpoint.json": lambda path: read_loan(path.parent),
+    "market/devices/attic/owner-setpoint.json": lambda path: OwedFile(path, float, "_f", lambda: None),
     "profile.toml": lambda path: create_device(path.parent / "market/devices/cellar", JoinPlan(profile=path)),
     "scenario.toml": Scenario.from_file,
 }

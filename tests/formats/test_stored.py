@@ -16,8 +16,8 @@ from tes_mqtt.admin.membership.new_device import JoinPlan, create_device
 from tes_mqtt.admin.membership.register import Register
 from tes_mqtt.bidders.profile import bidder_settings
 from tes_mqtt.cli.main import app
-from tes_mqtt.drivers.aircon.owner_setpoint_file import read_loan
-from tes_mqtt.drivers.aircon.steering import Loan
+from tes_mqtt.drivers.channels.borrowed_setting import Owed
+from tes_mqtt.drivers.channels.owed_file import OwedFile
 from tes_mqtt.market.curves import Side
 from tes_mqtt.protocol.device.shared_table import full_blinding
 from tes_mqtt.protocol.effects import Message, Now
@@ -252,7 +252,8 @@ def test_a_new_device_joins_with_the_invitation_and_the_profile(samples, market,
 
 
 def test_the_owners_setpoint(market):
-    assert read_loan(market / "devices/attic") == Loan(75.2, (77.0, 78.8))
+    stored = OwedFile(market / "devices/attic/owner-setpoint.json", float, "_f", lambda: None)
+    assert stored.owed == Owed(75.2, (77.0, 78.8))
 
 
 def test_the_scenario(samples):

@@ -1,16 +1,16 @@
-"""This device as the thermostat: a DS18B20 for the room and a relay for the call for cooling."""
+"""This device as the thermostat: a DS18B20 for the room and a relay for the call for heat or cooling."""
 
-import logging
 import threading
 import time
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from tes_mqtt.appliances.house.model import Houses
-from tes_mqtt.drivers.aircon.ds18b20 import SensorFault, read_f
-from tes_mqtt.drivers.aircon.room import Compressor, Outlook, Room, Trouble, measured_state
-from tes_mqtt.drivers.aircon.settings import AirConditionerSettings, RelaySettings
+from tes_mqtt.appliances.house.model import whole_units
+from tes_mqtt.drivers.room.ds18b20 import SensorFault, read_f
+from tes_mqtt.drivers.room.settings import RelaySettings, RoomSettings
+from tes_mqtt.drivers.room.state import Compressor, Room, curve_kw, outdoor_f
 from tes_mqtt.errors import UserError
 from tes_mqtt.market.bidding import Award, BidRequest
 from tes_mqtt.market.bounded_bidder import BoundedBidder, Finding
@@ -20,37 +20,37 @@ _MISSED_POLLS = 3
 _SLOWEST_READ_SECONDS = 3
 _TICK_SECONDS = 1
 
-_log = logging.getLogger(__name__)
-
 
 class RelayControl:
     """Decides whether the relay is closed. No I/O: `now` is in monotonic seconds."""
 
-    def __init__(self, house: Houses, stale_seconds: float, now: float) -> None:
-        self._ramp = house.ramp
+    def __init__(self, settings: RoomSettings, stale_seconds: float, now: float) -> None:
+        [self.ramp], house = settings.ramps().values(), settings.house()
+        # One relay calls for one stage, so it cannot start a heat pump's resistance heat.
+        self.house = replace(house, heating=house.heating and replace(house.heating, resistance_btu_h=0.0))
         self.room = Room(house, stale_seconds)
         self.compressor = Compressor(house, now)
         self.price: float | None = None
 
     def decide(self, now: float) -> bool:
         if not self.compressor.is_held(now):
-            air_f, ramp = self.room.air_f(now), self._ramp
+            air_f, ramp = self.room.air_f(now), self.ramp
             setpoint_f = ramp.preferred_f if self.price is None else ramp.setpoints_f(self.price)
-            wanted = air_f is not None and self.compressor.is_wanted(air_f, setpoint_f.item())
+            wanted = air_f is not None and self.compressor.is_wanted(air_f, setpoint_f.item(), ramp.heats)
             self.compressor.record(wanted, now)
         return self.compressor.running
 
 
-class RelayAirConditioner(BoundedBidder):
+class RelayBidder(BoundedBidder):
     side = Side.DEMAND
 
-    def __init__(self, settings: AirConditionerSettings, wiring: RelaySettings, folder: Path) -> None:
-        self._house, self._outdoor_f = settings.house(), settings.outdoor_f
-        self._wiring, self._folder = wiring, folder
+    def __init__(self, settings: RoomSettings, wiring: RelaySettings, folder: Path) -> None:
+        self._settings, self._wiring, self._folder = settings, wiring, folder
         self._control = self._new_control()
         self._lock = threading.Lock()
         self._closing = threading.Event()
-        self._trouble = Trouble("the sensor reads well again")
+        self._has_tried_reading = threading.Event()
+        self._fault: str | None = None
         self._switcher: threading.Thread | None = None
 
     def start(self) -> None:
@@ -58,7 +58,7 @@ class RelayAirConditioner(BoundedBidder):
         try:
             relay = gpiozero.OutputDevice(wiring.pin, active_high=wiring.active_high, initial_value=False)
         except Exception as error:  # Each pin library has errors of its own.
-            raise UserError(f"cannot use GPIO {wiring.pin}: {error}; check pin in [bidder.relay]") from None
+            raise UserError(f"cannot use GPIO {wiring.pin}: {error}; check the relay's pin") from None
         self._control = self._new_control()  # The rest counts from the moment that the relay is open.
         # Two threads, so that a read that hangs cannot leave the relay closed.
         threading.Thread(target=self._keep_reading, name="sensor", daemon=True).start()
@@ -68,9 +68,19 @@ class RelayAirConditioner(BoundedBidder):
         self._switcher.start()
 
     def units(self, request: BidRequest) -> list[int] | None:
+        if self._switcher:
+            self._has_tried_reading.wait(_SLOWEST_READ_SECONDS)
+        control, heats = self._control, self._control.ramp.heats
         with self._lock:
-            state = measured_state(self._control.room, self._control.compressor, time.monotonic())
-        return Outlook(self._house, state, self._outdoor_f).units(request) if state else None
+            state = control.room.state(control.compressor, heats, time.monotonic())
+        if state is None:
+            self.alarm(
+                "no_reading", f"no bid, and the relay is open: {self._fault or 'the sensor is silent'}"
+            )
+            return None
+        kw = curve_kw(control.house, state, outdoor_f(request, self._settings.outdoor_f(heats)), request)
+        units: list[int] = whole_units(kw, request.decimals).tolist()
+        return units
 
     def on_price(self, award: Award) -> None:
         with self._lock:
@@ -85,19 +95,36 @@ class RelayAirConditioner(BoundedBidder):
         if self._switcher:
             self._switcher.join()
 
+    def check(self) -> list[Finding]:
+        findings = []
+        try:
+            read_f(self._wiring.sensor, self._folder)
+            findings.append((True, "the DS18B20 gives a believable temperature"))
+        except SensorFault as fault:
+            findings.append((False, str(fault)))
+        try:
+            _gpiozero()
+            findings.append((True, f"the GPIO pins can be reached; GPIO {self._wiring.pin} was not switched"))
+        except UserError as error:
+            findings.append((False, str(error)))
+        return findings
+
     def _new_control(self) -> RelayControl:
         stale_seconds = _MISSED_POLLS * self._wiring.poll_seconds + _SLOWEST_READ_SECONDS
-        return RelayControl(self._house, stale_seconds, time.monotonic())
+        return RelayControl(self._settings, stale_seconds, time.monotonic())
 
     def _keep_reading(self) -> None:
         while not self._closing.is_set():
             try:
                 air_f, problem = read_f(self._wiring.sensor, self._folder), None
             except SensorFault as fault:
-                air_f, problem = None, f"no bids and no cooling: {fault}"
+                air_f, problem = None, str(fault)
             with self._lock:
                 self._control.room.record(air_f, time.monotonic())
-            self._trouble.report(problem)
+            if problem and not self._fault:  # At once, since the market may be away too.
+                self.alarm("no_reading", f"the relay opens: {problem}")
+            self._fault = problem
+            self._has_tried_reading.set()
             self._closing.wait(self._wiring.poll_seconds)
 
     def _keep_switching(self, relay: Any) -> None:
@@ -105,27 +132,12 @@ class RelayAirConditioner(BoundedBidder):
             while not self._closing.wait(min(_TICK_SECONDS, self._wiring.poll_seconds)):
                 with self._lock:
                     relay.value = self._control.decide(time.monotonic())
-        except Exception:
-            _log.exception("the relay failed: no bids and no cooling until this device is restarted")
+        except Exception as error:
+            self.alarm("bidder_failed", f"the relay failed ({error}); it is open until this device restarts")
         finally:
             self._closing.set()  # The readings go stale, and the bids end with them.
             relay.off()
             relay.close()
-
-
-def check_relay(wiring: RelaySettings, folder: Path) -> list[Finding]:
-    findings = []
-    try:
-        read_f(wiring.sensor, folder)
-        findings.append((True, "the DS18B20 gives a believable temperature"))
-    except SensorFault as fault:
-        findings.append((False, str(fault)))
-    try:
-        _gpiozero()
-        findings.append((True, f"the GPIO pins can be reached; GPIO {wiring.pin} was not switched"))
-    except UserError as error:
-        findings.append((False, str(error)))
-    return findings
 
 
 def _gpiozero() -> Any:

@@ -4,13 +4,14 @@ import re
 from pathlib import Path
 
 from tes_mqtt.appliances.house.building import fahrenheit
-from tes_mqtt.drivers.aircon.room import INDOOR_RANGE_F, is_within
 
 DEVICES = Path("/sys/bus/w1/devices")
 
 _ID = re.compile(r"28-[0-9a-f]{12}")
 # w1_slave has the checksum's verdict and then the value; the newer `temperature` has only the value.
 _CONTENT = re.compile(rb"(?:.*crc=\w\w YES\s+.* t=)?(-?\d{1,6})\s*")
+# A reset gives 85 °C and a shorted bus exactly 0 °C. A room in a frost still needs its heating.
+_BELIEVED_MILLIDEGREES = range(-30_000, 50_001)
 _ATTEMPTS = 3  # A long cable garbles a reading now and then.
 _WIRING = "check its three wires and the 4.7 kΩ resistor from data to 3.3 V"
 
@@ -40,7 +41,7 @@ def _locate(sensor: Path | None, folder: Path) -> Path:
         )
     if len(found) > 1:
         names = ", ".join(path.name for path in found)
-        raise SensorFault(f"there are several DS18B20s; set sensor in [bidder.relay] to one of {names}")
+        raise SensorFault(f"there are several DS18B20s; set the relay's sensor to one of {names}")
     return found[0] / "w1_slave"
 
 
@@ -49,15 +50,13 @@ def _read_once(path: Path) -> float:
         with path.open("rb") as file:
             content = file.read(256)
     except OSError as error:
-        raise SensorFault(
-            f"{path}: {error.strerror}; check sensor in [bidder.relay], and {_WIRING}"
-        ) from None
+        raise SensorFault(f"{path}: {error.strerror}; check the relay's sensor, and {_WIRING}") from None
     reading = _CONTENT.fullmatch(content)
     if reading is None:
         raise SensorFault(f"{path}: the reading is garbled or failed its checksum; {_WIRING}")
-    air_f = fahrenheit(int(reading[1]) / 1000)
-    if not is_within(air_f, INDOOR_RANGE_F):
+    millidegrees = int(reading[1])
+    if millidegrees == 0 or millidegrees not in _BELIEVED_MILLIDEGREES:
         raise SensorFault(
             f"{path}: the reading is no room's temperature, as after a loss of power; {_WIRING}"
         )
-    return air_f
+    return fahrenheit(millidegrees / 1000)

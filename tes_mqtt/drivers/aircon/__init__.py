@@ -1,1 +1,0 @@
-"""A real air conditioner, behind a home thermostat or a relay."""

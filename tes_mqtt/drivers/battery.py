@@ -1,0 +1,50 @@
+"""A real battery, whose inverter takes a power on the home's broker. No I/O."""
+
+import numpy as np
+
+from tes_mqtt.appliances.battery import Charge, remembered
+from tes_mqtt.appliances.house.building import Floats
+from tes_mqtt.appliances.settings import BatterySettings
+from tes_mqtt.drivers.channels.control import prices_of, seconds_of
+from tes_mqtt.drivers.channels.readings import Readings, Role
+from tes_mqtt.drivers.channels.settings import Channel, ChannelSettings
+from tes_mqtt.drivers.channels.standing_order import OrderControl
+from tes_mqtt.market.bidding import Award, BidRequest
+
+_LOOK_AHEAD_SECONDS = 60  # It slows down this long before it would leave its range.
+
+
+class BatteryChannels(ChannelSettings):
+    REQUIRED = ("charge", "command")
+
+    charge: Channel | None = None  # Per cent.
+    command: Channel | None = None  # kW, positive when charging.
+    safe_value: float | str = 0  # A word such as "auto" hands the inverter back its own control.
+
+
+class BatteryTable(BatterySettings):
+    channels: BatteryChannels | None = None
+
+
+class BatteryControl(OrderControl):
+    def __init__(self, table: BatteryTable, link: BatteryChannels) -> None:
+        readings = Readings(link, {"charge": Role((0, 100), "%", is_measured=True)})
+        super().__init__(readings, link.safe_value)
+        self._battery, self._usual_price = table.battery(), np.array([table.typical_price])
+
+    def follow(self, award: Award | None) -> None:
+        if award and not (self.award and self.award.cycle == award.cycle):
+            self._usual_price = remembered(self._usual_price, float(award.price), seconds_of(award))
+        super().follow(award)
+
+    def curve_kw(self, request: BidRequest, now: float) -> Floats:
+        prices = prices_of(request)[:, np.newaxis]
+        return self._battery.kw_at(self._charge(now), seconds_of(request), prices)[:, 0]
+
+    def wanted(self, award: Award, now: float) -> float:
+        lowest_kw, highest_kw = self._battery.range_kw(self._charge(now), _LOOK_AHEAD_SECONDS)
+        return float(np.clip(float(award.quantity), lowest_kw, highest_kw).item())
+
+    def _charge(self, now: float) -> Charge:
+        share = (self.readings.number("charge", now) or 0) / 100
+        return Charge(stored_kwh=share * self._battery.capacity_kwh, usual_price=self._usual_price)

@@ -1,0 +1,1 @@
+"""What every appliance on the home's own broker shares: readings come in, commands go out."""

@@ -1,0 +1,316 @@
+"""A setting that the owner and the market both change. No I/O: `now` is monotonic seconds.
+
+An appliance never says who changed a setting, and its reports come late, twice, rounded or untrue. So
+every value that we send is remembered, and none of them is taken for the owner's, until the owner's own
+value has stood on the appliance for `SETTLE_SECONDS`.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from math import inf
+from typing import Generic, Protocol, TypeVar
+
+V = TypeVar("V", bound=float | str)
+
+SETTLE_SECONDS = 3600
+BURST_SECONDS = 2  # A mode and a setting that change together arrive within this, in either order.
+
+_SAME = 0.1
+_CLAMP_SECONDS = 20
+_FIRST_RETRY_SECONDS = 120
+_LONGEST_RETRY_SECONDS = 1800
+
+
+@dataclass(frozen=True)
+class Owed(Generic[V]):
+    """The owner's value, and every value that we have sent since we took the setting over."""
+
+    owner: V = field(repr=False)
+    sent: tuple[V, ...] = field(repr=False)
+
+
+class Store(Protocol[V]):
+    """Keeps what is owed through a crash."""
+
+    owed: Owed[V] | None
+
+    def save(self, owed: Owed[V] | None) -> bool: ...
+
+
+class Access(Enum):
+    """What the appliance's present mode allows."""
+
+    NONE = auto()  # It is off or out of reach, or the setting means something else.
+    GIVE_BACK = auto()  # Prices do not act, but our value may have been carried into this mode.
+    STEER = auto()
+
+
+@dataclass
+class _Command(Generic[V]):
+    value: V
+    sent_at: float
+    repeats: int = 0
+    is_answered: bool = False
+    clamped_to: V | None = None
+
+    @property
+    def repeat_at(self) -> float:
+        """Later each time, since many appliances beep at each command."""
+        return self.sent_at + min(_FIRST_RETRY_SECONDS << min(self.repeats, 8), _LONGEST_RETRY_SECONDS)
+
+
+@dataclass
+class _Mode(Generic[V]):
+    name: str
+    is_new: bool = True  # No report has been judged in it.
+    # In a GIVE_BACK mode that shows our setting: what belongs there. It never becomes the owner's value for
+    # steering, because a mode with a setting of its own can show the same number by chance.
+    restores: V | None = None
+    undo_until: float = -inf  # A change by the owner just before the next mode belongs to that mode.
+    undo: Callable[[], None] = lambda: None
+
+
+class BorrowedSetting(Generic[V]):
+    def __init__(
+        self,
+        store: Store[V],
+        override_seconds: float,
+        roundings: Callable[[V], Iterable[V]] = lambda _: (),
+        *,
+        reports_truly: bool = False,
+    ) -> None:
+        """With `reports_truly`, a confirmed command ends all doubt about the commands before it."""
+        self.owner: V | None = store.owed.owner if store.owed else None
+        self.shown: V | None = None  # The last report.
+        self._store, self._roundings = store, roundings
+        self._override_seconds, self._reports_truly = override_seconds, reports_truly
+        self._sent: tuple[V, ...] = store.owed.sent if store.owed else ()
+        self._command: _Command[V] | None = None
+        self._access, self._mode = Access.NONE, _Mode[V]("")
+        self._is_live = False  # Otherwise `shown` comes only from the broker's store.
+        self._judged: V | None = None
+        self._entered_at = self._shown_at = self._standing_since = self._override_until = -inf
+        self._doubts_override = False
+
+    @property
+    def in_force(self) -> V | None:
+        """What the appliance holds, or is about to."""
+        return self._command.value if self._command and not self._command.is_answered else self.shown
+
+    @property
+    def is_given_back(self) -> bool:
+        return not (self._shows_ours() or self._is_under_way())
+
+    @property
+    def is_ignored(self) -> bool:
+        """Whether a command has had to be repeated."""
+        return self._command is not None and self._command.repeats > 0 and not self._command.is_answered
+
+    def is_overridden(self, now: float) -> bool:
+        """Whether prices must leave the setting alone, because the owner has changed it, or may have."""
+        return now < self._override_until or self._shows_a_stranger()
+
+    def end_override(self) -> None:
+        self._override_until = -inf
+
+    def assume(self, owner: V) -> None:
+        """For an appliance that never reports. It is taken to hold what a crash may have left on it."""
+        self.shown = next((each for each in self._sent if not same(each, owner)), owner)
+        self.owner, self._is_live = owner, True
+
+    def enter(self, mode: str | None, access: Access, now: float) -> None:
+        """Call this before each `hear` and `decide`. `mode` is None while it is unknown."""
+        if mode is not None and mode != self._mode.name:
+            if now < self._mode.undo_until:
+                self._mode.undo()
+            self._mode = _Mode(mode)
+        elif access is self._access:
+            self._judge(now)
+            return
+        self._access, self._entered_at, self._standing_since = access, now, now
+        if self._command:
+            self._command.repeats = 0
+
+    def hear(self, value: V | None, now: float, *, retained: bool = False) -> None:
+        if not same(value, self.shown):
+            self.shown, self._is_live = value, False
+            self._shown_at = self._standing_since = now
+        self._is_live |= not retained
+        self._judge(now)
+
+    def doubt_silence(self, now: float) -> None:
+        """The appliance is not heard from, so nothing shows that the owner's value stands."""
+        self._standing_since = now
+
+    def decide(
+        self, wanted: V | None, now: float, may_send: Callable[[V], bool] = lambda _: True
+    ) -> V | None:
+        """The value to send now, if any. `wanted` is None for the owner's."""
+        if (owed := self._owed_here()) is None or now - max(self._entered_at, self._shown_at) < BURST_SECONDS:
+            return None
+        if wanted is None or self._access is not Access.STEER or self.is_overridden(now):
+            wanted = owed
+        if same(wanted, owed) and not self._needs_giving_back(owed):
+            self._settle(now)
+            return None
+        last = self._command
+        if last and same(wanted, last.value) and (self._shows_the_command() or now < last.repeat_at):
+            return None
+        return self._send(wanted, now) if may_send(wanted) else None
+
+    def give_back(self, now: float) -> V | None:
+        """The owner's value, if it should be sent before leaving."""
+        if self._access is Access.GIVE_BACK:
+            self._judge_carry_over()
+        owed = self._owed_here()
+        return self._send(owed, now) if owed is not None and self._needs_giving_back(owed) else None
+
+    def _judge(self, now: float) -> None:
+        if self.shown is not None and now - self._entered_at >= BURST_SECONDS:
+            if self._access is Access.STEER:
+                self._judge_cause(self.shown, now)
+            elif self._access is Access.GIVE_BACK:
+                self._judge_carry_over()
+
+    def _judge_cause(self, shown: V, now: float) -> None:
+        command = self._command
+        if self.owner is None:
+            self.owner = shown
+        elif command and self._shows_the_command():
+            self._confirm(command)
+        elif same(shown, self._judged) or self._shows_ours():
+            pass
+        elif self._reports_truly and self._is_live and command and command.is_answered:
+            self._adopt(shown, now)
+        elif same(shown, self.owner):
+            if command and not same(command.value, self.owner):
+                # The owner has put it back, unless the report is stale and ours turns up again.
+                command.is_answered = self._doubts_override = True
+                self._override_until = now + self._override_seconds
+        elif self._sent and not self._is_live:
+            return  # After a power cut the broker's store is behind. A live report, or time, settles it.
+        elif command and self._is_clamped(command, now):
+            command.clamped_to, command.is_answered = shown, True
+            self._remember(shown)
+        else:
+            self._adopt(shown, now)
+        self._judged = shown
+
+    def _judge_carry_over(self) -> None:
+        """Some appliances keep one setting for all modes, and others one for each."""
+        mode, command = self._mode, self._command
+        if self.shown is None or not self._sent:
+            return
+        is_unchanged = same(self.shown, self._judged) or (
+            self._judged is None and not self._shows_a_stranger()
+        )
+        has_landed = command is not None and not command.is_answered and self._shows_the_command()
+        if mode.restores is None and ((mode.is_new and is_unchanged) or has_landed):
+            mode.restores = self.owner
+        mode.is_new = False
+        if mode.restores is not None:
+            self._judged = self.shown if not self._shows_a_stranger() else self._judged
+            if command and has_landed:
+                command.is_answered = True
+            elif not self._shows_ours() and not same(self.shown, mode.restores):
+                mode.restores = self.shown
+
+    def _confirm(self, command: _Command[V]) -> None:
+        command.is_answered = True
+        if self._doubts_override and not same(self.shown, self.owner):
+            self._doubts_override, self._override_until = False, -inf
+        if self._reports_truly and self._is_live:
+            self._sent = () if same(command.value, self.owner) else (command.value,)
+            self._save()
+
+    def _adopt(self, value: V, now: float) -> None:
+        before = self.owner, self._judged, self._override_until, self._command
+
+        def undo() -> None:
+            self.owner, self._judged, self._override_until, self._command = before
+            self._save()
+
+        if now - self._shown_at < BURST_SECONDS:
+            self._mode.undo, self._mode.undo_until = undo, self._shown_at + BURST_SECONDS
+        self.owner, self._command, self._doubts_override = value, None, False
+        self._override_until = now + self._override_seconds
+        if self._reports_truly:
+            self._sent = ()
+        self._save()
+
+    def _settle(self, now: float) -> None:
+        if not self._sent or now - self._standing_since < SETTLE_SECONDS:
+            return
+        if self._access is Access.GIVE_BACK:
+            self._mode.restores = None
+        else:
+            self.owner = self._judged = self.shown
+            self._sent, self._command = (), None
+            self._save()
+
+    def _send(self, value: V, now: float) -> V | None:
+        sent, last = self._sent, self._command
+        # Saved first, so that no crash can lose the owner's value. Giving it back needs no record.
+        is_ours = self._access is Access.STEER or same(value, self.owner)
+        if is_ours and not self._remember(value) and not same(value, self.owner):
+            self._sent = sent
+            return None
+        repeats = last.repeats + 1 if last and same(last.value, value) else 0
+        self._command, self._standing_since, self._doubts_override = _Command(value, now, repeats), now, False
+        return value
+
+    def _remember(self, value: V) -> bool:
+        if not any(same(value, each) for each in self._sent):
+            self._sent = (*self._sent, value)
+        return self._save()
+
+    def _save(self) -> bool:
+        return self._store.save(
+            Owed(self.owner, self._sent) if self._sent and self.owner is not None else None
+        )
+
+    def _owed_here(self) -> V | None:
+        """The owner's value for the present mode. None if nothing may be sent."""
+        if self.shown is None or self._access is Access.NONE:
+            return None
+        return self.owner if self._access is Access.STEER else self._mode.restores
+
+    def _needs_giving_back(self, owed: V) -> bool:
+        if self._access is Access.GIVE_BACK:
+            return self._shows_ours() and not same(self.shown, owed)
+        return self._shows_ours() or (self._is_under_way() and not self._shows_a_stranger())
+
+    def _is_under_way(self) -> bool:
+        command = self._command
+        return command is not None and not command.is_answered and not same(command.value, self.owner)
+
+    def _shows_the_command(self) -> bool:
+        command = self._command
+        return command is not None and (same(self.shown, command.clamped_to) or self._shows(command.value))
+
+    def _shows_ours(self) -> bool:
+        return not same(self.shown, self.owner) and any(map(self._shows, self._sent))
+
+    def _shows_a_stranger(self) -> bool:
+        return bool(self._sent) and not same(self.shown, self.owner) and not self._shows_ours()
+
+    def _shows(self, value: V) -> bool:
+        # The appliance has held the owner's value before, so that one is not rounded.
+        forms = (value,) if same(value, self.owner) else (value, *self._roundings(value))
+        return any(same(self.shown, form) for form in forms)
+
+    def _is_clamped(self, command: _Command[V], now: float) -> bool:
+        """Whether the first answer stops short of the command, at a limit of the appliance's own."""
+        before, shown, after = self._judged, self.shown, command.value
+        if not (isinstance(before, float) and isinstance(shown, float) and isinstance(after, float)):
+            return False
+        is_first_answer = not command.is_answered and now - command.sent_at < _CLAMP_SECONDS
+        is_between = min(before, after) < shown < max(before, after)
+        return is_first_answer and is_between and not same(after, self.owner)
+
+
+def same(first: float | str | None, second: float | str | None) -> bool:
+    if isinstance(first, float) and isinstance(second, float):
+        return abs(first - second) < _SAME
+    return first is not None and first == second

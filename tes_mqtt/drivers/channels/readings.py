@@ -1,0 +1,128 @@
+"""What an appliance last said, and whether that can still be believed. No I/O: `now` is monotonic seconds."""
+
+from collections.abc import Mapping
+from math import inf
+from typing import NamedTuple
+
+from tes_mqtt.drivers.channels import payloads
+from tes_mqtt.drivers.channels.settings import ChannelSettings
+from tes_mqtt.protocol.effects import Message
+
+_LONGEST_SILENCE_SECONDS = 86_400  # Of a source that publishes only on change.
+_OFFLINE = ("offline", "false", "0", "off", "lost", "disconnected")
+
+
+class Role(NamedTuple):
+    """What a driver expects on one of its channels."""
+
+    ends: tuple[float, float] | None = None  # Of a believable number. None for a word.
+    unit: str = ""
+    is_measured: bool = False  # A measurement goes stale; a setting stays as it was reported.
+    is_needed: bool = True  # For a bid, if the profile has the channel.
+    channels: tuple[str, ...] = ()  # Any of which may speak for it. By default, the one of its own name.
+
+
+class Reading(NamedTuple):
+    value: float | str | None  # None if it was garbled or absurd.
+    heard_at: float
+    retained: bool
+    channel: str
+
+
+class Readings:
+    def __init__(self, settings: ChannelSettings, roles: Mapping[str, Role]) -> None:
+        self.source = settings.resolved()
+        self.roles: dict[str, Role] = {}
+        for name, role in roles.items():
+            if given := tuple(each for each in role.channels or (name,) if each in self.source.channels):
+                self.roles[name] = role._replace(channels=given)
+        self.latest: dict[str, Reading] = {}
+        self._listeners = [(name, role, each) for name, role in self.roles.items() for each in role.channels]
+        self._stale_seconds = settings.stale_seconds
+        self._is_connected = False
+        self._offline: set[str] = set()
+        self._heard_at = -inf
+        self._unanswered_since = inf
+
+    @property
+    def topics(self) -> list[str]:
+        """Availability first, so that a broker's store says `offline` before it gives any reading."""
+        spoken = (self.source.channels[each] for role in self.roles.values() for each in role.channels)
+        return list(dict.fromkeys(channel.topic for channel in (*self.source.availability, *spoken)))
+
+    def topic(self, name: str) -> str:
+        channel = self.latest[name].channel if name in self.latest else self.roles[name].channels[0]
+        return self.source.channels[channel].topic
+
+    @property
+    def is_reachable(self) -> bool:
+        return self._is_connected and not self._offline
+
+    def set_connected(self, is_connected: bool) -> None:
+        self._is_connected = is_connected
+        self._offline.clear()  # An `online` that is not retained may pass unheard.
+
+    def hear(self, message: Message, now: float) -> list[str]:
+        """The roles that the message speaks of."""
+        parsed, heard = payloads.parse(message.payload), []
+        for channel in self.source.availability:
+            if channel.topic == message.topic:
+                key = channel.key or "state" if isinstance(parsed, dict) else None
+                is_offline = payloads.pick(parsed, key) in _OFFLINE
+                (self._offline.add if is_offline else self._offline.discard)(channel.topic)
+        for name, role, spoken_on in self._listeners:
+            channel = self.source.channels[spoken_on]
+            if channel.topic != message.topic or (text := payloads.pick(parsed, channel.key)) is None:
+                continue
+            if message.retained and name in self.latest and self._is_ageless(name):
+                continue  # What was heard live says more.
+            value: float | str | None = text or None
+            if role.ends:
+                number = payloads.number(text, channel)
+                value = number if number is not None and role.ends[0] <= number <= role.ends[1] else None
+            self.latest[name], self._heard_at = Reading(value, now, message.retained, spoken_on), now
+            if not message.retained:
+                self._unanswered_since = inf
+            heard.append(name)
+        return heard
+
+    def expect_an_answer(self, now: float) -> None:
+        """Silence means "no change" only until a command should have changed something."""
+        self._unanswered_since = min(self._unanswered_since, now)
+
+    def number(self, name: str, now: float) -> float | None:
+        value = self._believed(name, now)
+        return value if isinstance(value, float) else None
+
+    def word(self, name: str, now: float) -> str | None:
+        value = self._believed(name, now)
+        return value if isinstance(value, str) else None
+
+    def lack(self, name: str, now: float) -> str | None:
+        """Why that role has no value to believe, in words for the owner. None if it has one."""
+        if self._offline:
+            return f"{min(self._offline)} says that the appliance is offline"
+        if self._believed(name, now) is None:
+            return f"no usable {name} on {self.topic(name)}"
+        return None
+
+    def first_lack(self, now: float) -> str | None:
+        lacks = (self.lack(name, now) for name, role in self.roles.items() if role.is_needed)
+        return next(filter(None, lacks), None)
+
+    def _believed(self, name: str, now: float) -> float | str | None:
+        reading = self.latest.get(name)
+        if reading is None or not self.is_reachable:
+            return None
+        if not self.roles[name].is_measured:
+            return reading.value
+        if self.source.only_on_change:
+            is_fresh = now - self._heard_at <= _LONGEST_SILENCE_SECONDS
+            is_fresh &= now - self._unanswered_since <= self._stale_seconds
+        else:
+            is_fresh = not reading.retained and now - reading.heard_at <= self._stale_seconds
+        return reading.value if is_fresh else None
+
+    def _is_ageless(self, name: str) -> bool:
+        """Whether a retained value could be months old."""
+        return self.roles[name].is_measured and not self.source.only_on_change

@@ -1,0 +1,119 @@
+"""The keys that say where the home's broker is, and where on it an appliance speaks."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
+
+from tes_mqtt.errors import UserError
+from tes_mqtt.inputs.tomlfile import Settings
+from tes_mqtt.transport.endpoint import Endpoint, read_password
+
+
+def _one_topic(topic: str) -> str:
+    if not 0 < len(topic) <= 1000 or set(topic) & set("+#") or not topic.isprintable():
+        raise ValueError("must be one MQTT topic, without + or #")
+    return topic
+
+
+def _as_list(value: object) -> object:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+Topic = Annotated[str, AfterValidator(_one_topic)]
+
+
+class Channel(Settings):
+    """One value on one topic."""
+
+    topic: Topic
+    key: str | None = None  # In a JSON object, with dots between levels. Without one, the whole payload.
+    scale: float = Field(default=1, ge=-1e6, le=1e6)  # Our unit for one of the message's: 0.001 for watts.
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_a_topic(cls, data: Any) -> Any:
+        return {"topic": data} if isinstance(data, str) else data
+
+    @field_validator("scale")
+    @classmethod
+    def _is_not_zero(cls, scale: float) -> float:
+        if abs(scale) < 1e-9:
+            raise ValueError("must not be zero")
+        return scale
+
+
+class HomeBroker(Settings):
+    broker: str
+    username: str | None = None
+    password_file: Path | None = None
+    password_env: str | None = None
+    ca_file: Path | None = None
+
+    @field_validator("broker")
+    @classmethod
+    def _is_a_url(cls, url: str) -> str:
+        try:
+            Endpoint.from_url(url)
+        except UserError as error:
+            raise ValueError(str(error)) from None
+        return url
+
+    @model_validator(mode="after")
+    def _login_is_complete(self) -> Self:
+        if self.password_file and self.password_env:
+            raise ValueError("give password_file or password_env, not both")
+        if (self.password_file or self.password_env) and not self.username:
+            raise ValueError("a password needs a username")
+        if self.ca_file and not Endpoint.from_url(self.broker).tls:
+            raise ValueError("ca_file needs a broker that begins with mqtts://")
+        return self
+
+    def endpoint(self, folder: Path) -> Endpoint:
+        return replace(
+            Endpoint.from_url(self.broker),
+            username=self.username,
+            password=read_password(self.password_file and folder / self.password_file, self.password_env),
+            ca_file=self.ca_file and folder / self.ca_file,
+        )
+
+
+class Convention(Settings):
+    """The channels that a well-known program uses. A channel in the profile takes the place of its own."""
+
+    channels: dict[str, Channel] = Field(default_factory=dict)
+    availability: tuple[Channel, ...] = ()
+    only_on_change: bool = False
+
+
+class ChannelSettings(HomeBroker):
+    """A subclass adds a `Channel` field for each of its roles."""
+
+    REQUIRED: ClassVar[tuple[str, ...]]
+
+    availability: Annotated[tuple[Channel, ...], BeforeValidator(_as_list)] | None = None
+    only_on_change: bool | None = None
+    stale_seconds: float = Field(default=300, ge=1, le=7200)
+
+    def usual(self) -> Convention:
+        return Convention()
+
+    def resolved(self) -> Convention:
+        usual = self.usual()
+        given = {role: value for role, value in self if isinstance(value, Channel)}
+        return Convention(
+            channels=usual.channels | given,
+            availability=usual.availability if self.availability is None else self.availability,
+            only_on_change=usual.only_on_change if self.only_on_change is None else self.only_on_change,
+        )
+
+    @model_validator(mode="after")
+    def _has_its_channels(self) -> Self:
+        given = {key for key, value in self if value is not None}
+        if len(given & {"convention", "topic"}) == 1:
+            raise ValueError("convention and topic go together")
+        if "convention" not in given and not given.issuperset(self.REQUIRED):
+            either = "convention and topic, or else " * ("convention" in type(self).model_fields)
+            raise ValueError(f"give {either}{' and '.join(self.REQUIRED)}")
+        return self

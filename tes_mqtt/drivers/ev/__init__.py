@@ -1,0 +1,1 @@
+"""A real car charger: evcc, or any that takes a current."""

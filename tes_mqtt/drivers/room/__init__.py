@@ -1,0 +1,1 @@
+"""A real air conditioner or heating, behind a home thermostat or a relay."""

@@ -1,0 +1,70 @@
+"""Real panels, whose inverter takes a limit on the home's broker. No I/O."""
+
+import numpy as np
+
+from tes_mqtt.appliances.house.building import Floats
+from tes_mqtt.appliances.settings import PanelSettings
+from tes_mqtt.drivers.channels.control import prices_of
+from tes_mqtt.drivers.channels.readings import Readings, Role
+from tes_mqtt.drivers.channels.settings import Channel, ChannelSettings
+from tes_mqtt.drivers.channels.standing_order import OrderControl
+from tes_mqtt.market.bidding import Award, BidRequest
+from tes_mqtt.market.clearing import Status
+
+# Shares of the inverter's rating.
+_NEAR = 0.02  # Output this near to the limit is held down by it.
+_PROBE = 0.1  # How much more is offered after all of an offer was taken and delivered.
+
+
+class SolarChannels(ChannelSettings):
+    REQUIRED = ("power", "command")
+
+    power: Channel | None = None  # kW now.
+    command: Channel | None = None  # The limit, in kW.
+    safe_value: float | str | None = None  # None: the inverter's rating.
+
+
+class SolarTable(PanelSettings):
+    channels: SolarChannels | None = None
+
+
+class SolarControl(OrderControl):
+    def __init__(self, table: SolarTable, link: SolarChannels) -> None:
+        self._panels = table.panels()
+        self._rating_kw: float = self._panels.inverter_kw.item()
+        believed = (-0.1 * table.rated_kw, 1.5 * table.rated_kw)  # An inverter draws a little at night.
+        readings = Readings(link, {"power": Role(believed, "kW", is_measured=True)})
+        super().__init__(readings, self._rating_kw if link.safe_value is None else link.safe_value)
+        # With a safe value of its own, the owner has a limit that prices must not lift.
+        if isinstance(link.safe_value, float):
+            self._rating_kw = min(self._rating_kw, max(link.safe_value, 0))
+        self._offered_kw = 0.0
+        self._limit_kw: float | None = None
+
+    def lack(self, now: float) -> str | None:
+        """Many inverters go offline every night, which is no fault."""
+        return super().lack(now) if self.readings.is_reachable else None
+
+    def follow(self, award: Award | None) -> None:
+        super().follow(award)
+        self._limit_kw = None
+        if award and not (award.status is Status.CLEARED and self._is_all(-float(award.quantity))):
+            self._limit_kw = min(max(-float(award.quantity), 0), self._rating_kw)
+
+    def curve_kw(self, request: BidRequest, now: float) -> Floats:
+        power_kw, limit_kw = self.readings.number("power", now), self._limit_kw
+        if power_kw is None:
+            sun_kw = 0.0
+        elif limit_kw is not None and power_kw >= limit_kw - _NEAR * self._rating_kw:
+            # The limit hides how much sun there is.
+            sun_kw = max(power_kw, self._offered_kw + _PROBE * self._rating_kw * self._is_all(limit_kw))
+        else:
+            sun_kw = power_kw
+        self._offered_kw = min(max(sun_kw, 0), self._rating_kw)
+        return self._panels.kw_at(np.array([self._offered_kw]), prices_of(request)[:, np.newaxis])[:, 0]
+
+    def wanted(self, award: Award, now: float) -> float | None:
+        return self._limit_kw
+
+    def _is_all(self, kw: float) -> bool:
+        return kw >= self._offered_kw - _NEAR * self._rating_kw

@@ -1,0 +1,1 @@
+"""Any thermostat on the home's broker, a room's or a tank's: prices move its setpoint."""

@@ -1,0 +1,83 @@
+"""A thermostat's channels, and those that well-known programs use."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from tes_mqtt.drivers.channels.settings import Channel, ChannelSettings, Convention, Topic
+from tes_mqtt.drivers.thermostat.dial import Dial, Unit
+
+# For each channel, what follows the thermostat's topic, and the JSON key.
+_CHANNELS: dict[str, dict[str, tuple[str, str | None]]] = {
+    "home_assistant": {
+        "mode": ("/state", None),
+        "action": ("/hvac_action", None),
+        "temperature": ("/current_temperature", None),
+        "setpoint": ("/temperature", None),
+        "command": ("/set_temperature", None),
+    },
+    "esphome": {
+        "mode": ("/mode/state", None),
+        "action": ("/action/state", None),
+        "temperature": ("/current_temperature/state", None),
+        "setpoint": ("/target_temperature/state", None),
+        "command": ("/target_temperature/command", None),
+        "cooling_setpoint": ("/target_temperature_high/state", None),
+        "cooling_command": ("/target_temperature_high/command", None),
+        "heating_setpoint": ("/target_temperature_low/state", None),
+        "heating_command": ("/target_temperature_low/command", None),
+    },
+    "zigbee2mqtt": {
+        "mode": ("", "system_mode"),
+        "action": ("", "running_state"),
+        "temperature": ("", "local_temperature"),
+        "cooling_setpoint": ("", "occupied_cooling_setpoint"),
+        "cooling_command": ("/set", "occupied_cooling_setpoint"),
+        "heating_setpoint": ("", "occupied_heating_setpoint"),
+        "heating_command": ("/set", "occupied_heating_setpoint"),
+    },
+}
+
+
+class ThermostatSettings(ChannelSettings):
+    REQUIRED = ("temperature", "command")
+
+    convention: Literal["home_assistant", "esphome", "zigbee2mqtt"] | None = None
+    topic: Topic | None = None
+    temperature: Channel | None = None
+    setpoint: Channel | None = None
+    command: Channel | None = None
+    mode: Channel | None = None
+    action: Channel | None = None
+    outdoor: Channel | None = None
+    unit: Unit | None = None
+    step: float | None = Field(default=None, ge=0.1, le=5)
+    stale_seconds: float = Field(default=1800, ge=1, le=7200)
+    override_seconds: float = Field(default=7200, ge=0, le=7 * 86_400)
+
+    @property
+    def base(self) -> str:
+        return (self.topic or "").rstrip("/")
+
+    def usual(self) -> Convention:
+        if self.convention is None:
+            return Convention()
+        base = self.base
+        availability = {
+            "home_assistant": ["homeassistant/status"],
+            "esphome": [f"{base.partition('/climate/')[0]}/status"],
+            "zigbee2mqtt": [f"{base}/availability", f"{base.partition('/')[0]}/bridge/state"],
+        }
+        return Convention(
+            channels={
+                name: Channel(topic=base + suffix, key=key)
+                for name, (suffix, key) in _CHANNELS[self.convention].items()
+            },
+            availability=tuple(Channel(topic=topic) for topic in availability[self.convention]),
+            only_on_change=self.convention == "home_assistant",
+        )
+
+    def dial(self, profile_unit: Unit) -> Dial:
+        # These two speak °C on the wire, whatever the thermostat displays.
+        unit = self.unit or ("C" if self.convention in ("esphome", "zigbee2mqtt") else profile_unit)
+        return Dial(unit, self.step or (0.5 if unit == "C" else 1.0))
