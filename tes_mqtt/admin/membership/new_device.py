@@ -16,6 +16,7 @@ from tes_mqtt.admin.membership.request import Join, write_request
 from tes_mqtt.admin.membership.rotation import folders_beside, registrar_beside
 from tes_mqtt.bidders.catalog import BidderSettings, sample_profile
 from tes_mqtt.crypto.signatures import Algorithm, SigningKey
+from tes_mqtt.drivers.home_assistant.settings import HomeAssistantSettings
 from tes_mqtt.errors import UserError
 from tes_mqtt.inputs.tomlfile import Settings, read_toml
 from tes_mqtt.logs import log
@@ -47,10 +48,12 @@ class JoinPlan(Settings):
 
 class _Profile(Versioned):
     bidder: BidderSettings
+    home_assistant: HomeAssistantSettings | None = None
 
 
 class _ProfileAsWritten(Versioned):
     bidder: dict[str, Any]
+    home_assistant: dict[str, Any] | None = None
 
 
 def create_device(path: Path, plan: JoinPlan) -> str:
@@ -60,7 +63,7 @@ def create_device(path: Path, plan: JoinPlan) -> str:
     name = plan.name or path.resolve().name
     if not is_id(name):
         raise UserError(f"{name!r} cannot be a device's name, which is {ID_RULE}; give --name")
-    (side, bidder), aggregator = _bidder(plan, name), _aggregator(plan.aggregator, name, manifest)
+    (side, profile), aggregator = _profile(plan, name), _aggregator(plan.aggregator, name, manifest)
     check_newcomer(name, side, invitation, manifest)
     limits = _limits(plan, side, manifest.rules)
     login = read_login(invitation.username, plan.broker_password_file)
@@ -72,7 +75,8 @@ def create_device(path: Path, plan: JoinPlan) -> str:
         broker=invitation.broker_settings(aggregator, *login),
         side=side,
         aggregator=aggregator,
-        bidder=bidder,
+        bidder=profile.bidder,
+        home_assistant=profile.home_assistant,
         max_kw=plan.max_kw,
         max_export_kw=plan.max_export_kw,
     )
@@ -112,14 +116,14 @@ def _invitation_file(path: Path, given: Path | None) -> Path:
     raise UserError(f"give --invitation: a copy of {INVITATION_FILE} from the registrar's folder")
 
 
-def _bidder(plan: JoinPlan, name: str) -> tuple[Side, dict[str, Any]]:
+def _profile(plan: JoinPlan, name: str) -> tuple[Side, _ProfileAsWritten]:
     if plan.profile is None:
         side = plan.side or Side.DEMAND
-        return side, sample_profile(side, zlib.crc32(name.encode()))
+        return side, _ProfileAsWritten(bidder=sample_profile(side, zlib.crc32(name.encode())))
     kind = read_toml(plan.profile, _Profile).bidder.kind
     if plan.side and _SIDES.get(kind, plan.side) is not plan.side:
         raise UserError(f"{plan.profile}: the {kind} bidder cannot be on the {plan.side} side")
-    return plan.side or _SIDES.get(kind, Side.DEMAND), read_toml(plan.profile, _ProfileAsWritten).bidder
+    return plan.side or _SIDES.get(kind, Side.DEMAND), read_toml(plan.profile, _ProfileAsWritten)
 
 
 def _limits(plan: JoinPlan, side: Side, rules: Rules) -> list[int] | None:

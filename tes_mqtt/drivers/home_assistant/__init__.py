@@ -1,0 +1,1 @@
+"""Shows a device in Home Assistant, through MQTT discovery on the home's broker."""
