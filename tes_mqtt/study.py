@@ -20,6 +20,7 @@ from tes_mqtt.simulation.scenario import Scenario
 from tes_mqtt.storage.output_folder import make_output_folder
 from tes_mqtt.testbed.chosen_broker import broker_for
 from tes_mqtt.testbed.market import Observer, ignore
+from tes_mqtt.web.reports.simulation import write_report
 
 Bidders = Mapping[str, Bidder] | Iterable[Bidder | Mapping[str, Any]]
 
@@ -121,8 +122,6 @@ def _serve_dashboard(stack: ExitStack, simulation: Simulation) -> Observer:
 
 
 def _write_totals(digest: Digest, out: Path) -> None:
-    from tes_mqtt.web.reports.simulation import write_report
-
     with csv_writer(out / "homes.csv", HomeRow) as write:
         for home in digest.homes:
             write(home)

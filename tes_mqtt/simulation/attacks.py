@@ -7,11 +7,13 @@ what they refused only afterwards, for the report.
 import random
 import secrets
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any
 
 from tes_mqtt.crypto.signatures import SigningKey
+from tes_mqtt.market.curves import Curve
 from tes_mqtt.protocol.documents.new_market import NewMarket
 from tes_mqtt.protocol.effects import AlarmCode, Message
 from tes_mqtt.protocol.wire.encoding import decode, encode
@@ -48,7 +50,7 @@ class Score:
     false_alarms: int = 0
 
 
-def strike_cycles(attack: Attack, every: int, count: int) -> range:
+def strike_cycles(attack: Attack | None, every: int, count: int) -> range:
     """Which of a run's `count` cycles are attacked, counted from 0."""
     if attack is Attack.REORDER:  # A message that is held back needs a next one.
         return range(0, max(count - 1, 1), every)
@@ -83,8 +85,7 @@ def _altered(payload: bytes) -> bytes:
 class Attacker:
     """A `Tap`. In each cycle that it is armed for, it strikes one sender's or receiver's message."""
 
-    def __init__(self, attack: Attack, link: Link, new_market: NewMarket, seed: int, strikes: range) -> None:
-        self._strikes = strikes
+    def __init__(self, attack: Attack, link: Link, new_market: NewMarket, seed: int) -> None:
         self._attack = attack
         self._link = link
         self._random = random.Random(seed)
@@ -96,9 +97,11 @@ class Attacker:
         self._held: tuple[Stamp, Message] | None = None
         self._injected: Counter[str] = Counter()  # By topic.
 
-    def begin_cycle(self, number: int) -> None:
-        self._is_armed = number in self._strikes
-        self._victim = self._random.choice(self._parties) if self._is_armed else None
+    def begin_cycle(self, curves: Mapping[str, Curve], *, armed: bool) -> Mapping[str, Curve]:
+        """Returns the honest bids, which are all of them."""
+        self._is_armed = armed
+        self._victim = self._random.choice(self._parties) if armed else None
+        return curves
 
     def __call__(self, message: Message) -> list[Message]:
         if kind_of_topic(message.topic) is not _CARRIES[self._link]:

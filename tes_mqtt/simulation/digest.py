@@ -30,15 +30,19 @@ class Breaches:
 
 @dataclass
 class Harm:
-    """What attacks did to the prices."""
+    """What attacks did to the prices and the load."""
 
     moved: int = 0  # Cycles with another price than the honest bids give.
     largest_move: Decimal = Decimal(0)
+    largest_load_move_kw: float = 0
     lost: int = 0  # Cycles that should have had a price.
     unpriced: int = 0  # Prices that a device went without.
     detected_as: Counter[str] = field(default_factory=Counter)
 
     def add(self, row: CycleRow, devices: int) -> None:
+        if row.price != row.plain_price and row.plain_demand_kw is not None:
+            moved_kw = row.billed_kw - float(row.plain_demand_kw)
+            self.largest_load_move_kw = max(self.largest_load_move_kw, moved_kw, key=abs)
         if row.price is None:
             self.lost += row.plain_price is not None
             return

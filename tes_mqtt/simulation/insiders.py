@@ -36,6 +36,14 @@ class Lie(StrEnum):
     COORDINATOR = "coordinator"
 
 
+def undisturbed_score(result: CycleResult) -> Score:
+    return Score(false_alarms=len(result.refusals) + len(_accusations(result)))
+
+
+def _accusations(result: CycleResult) -> list[str]:
+    return [str(alarm.code) for _, alarm in result.alarms if alarm.code in _DETECTIONS]
+
+
 class Insider:
     """Give a `Testbed` this as its `tap`, and `make_coordinator`."""
 
@@ -86,10 +94,9 @@ class Insider:
         return (Liar if self._lie is Lie.COORDINATOR else Coordinator)(*arguments)
 
     def score(self, result: CycleResult) -> Score:
-        codes = [alarm.code for _, alarm in result.alarms if alarm.code in _DETECTIONS]
         if not self._has_lied:
-            return Score(0, Counter(), len(result.refusals) + len(codes))
-        return Score(1, Counter(map(str, codes[:1])), len(result.refusals))
+            return undisturbed_score(result)
+        return Score(1, Counter(_accusations(result)[:1]), len(result.refusals))
 
     def _worst(self, customers: list[Curve]) -> list[int]:
         """Without proofs, a sum passes while it falls with the price and is at most bidders × maximum."""

@@ -1,6 +1,6 @@
 """The two ways to clear a simulated cycle: through the whole encrypted market, or in the clear."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
 from functools import cached_property
@@ -18,6 +18,7 @@ from tes_mqtt.protocol.timekeeping import moment
 from tes_mqtt.protocol.wire.bodies import Fallback
 from tes_mqtt.simulation.attacks import Attacker, Score
 from tes_mqtt.simulation.digest import Sums
+from tes_mqtt.simulation.insiders import Insider, undisturbed_score
 from tes_mqtt.testbed.market import Testbed
 from tes_mqtt.testbed.plain import plain_clearing
 
@@ -46,12 +47,12 @@ class Bids:
     @cached_property
     def clearing(self) -> Clearing:
         """The rule's answer."""
-        silent = sum(side is Side.DEMAND and name not in self.guests for name, side in self.sides.items())
-        return plain_clearing(self.rules.grid, self.sums.values(), self.terms, silent)
+        return self.clearing_of(self.sums.values())
 
-    @property
-    def plain_price(self) -> Decimal | None:
-        return None if self.clearing.index is None else self.rules.grid.price(self.clearing.index)
+    def clearing_of(self, curves: Collection[Curve], left_out: int = 0) -> Clearing:
+        """`left_out` counts the customers that bid and are not in `curves`."""
+        silent = sum(side is Side.DEMAND and name not in self.guests for name, side in self.sides.items())
+        return plain_clearing(self.rules.grid, curves, self.terms, silent + left_out)
 
     def home_curve(self, index: int) -> Curve:
         return Curve(Side.DEMAND, tuple(self.homes[index].tolist()))
@@ -66,7 +67,7 @@ class Cleared:
     sums: Sums = field(default_factory=dict)  # As far as the coordinator learned them.
     heard: Sequence[Decimal | None]  # The price that each home accepted.
     awards: Mapping[str, Award] = field(default_factory=dict)  # The guests'.
-    plain_price: Decimal | None
+    plain_index: int | None  # Of the price that the rule gives for the honest bids.
     encrypted_bids: int = 0
     rounds: int = 0
     plaintext_error: int = 0
@@ -75,11 +76,12 @@ class Cleared:
 
 def clear_in_plain(bids: Bids, min_bidders: Mapping[Side, int]) -> Cleared:
     """What the encrypted market gives when nothing disturbs it."""
-    clearing, price = bids.clearing, bids.plain_price
+    clearing = bids.clearing
+    price = None if clearing.index is None else bids.rules.grid.price(clearing.index)
     if any(0 < bids.counts[side] < min_bidders[side] for side in Side):
         nothing = [None] * len(bids.homes)
         return Cleared(
-            status=Status.FALLBACK, reason=Fallback.TOO_FEW_BIDDERS, heard=nothing, plain_price=price
+            status=Status.FALLBACK, reason=Fallback.TOO_FEW_BIDDERS, heard=nothing, plain_index=clearing.index
         )
     return Cleared(
         status=clearing.status,
@@ -88,7 +90,7 @@ def clear_in_plain(bids: Bids, min_bidders: Mapping[Side, int]) -> Cleared:
         sums={side: curve.units for side, curve in bids.sums.items()},
         heard=[price] * len(bids.homes),
         awards=_awards(bids),
-        plain_price=price,
+        plain_index=clearing.index,
     )
 
 
@@ -116,13 +118,16 @@ def _awards(bids: Bids) -> dict[str, Award]:
 
 
 def clear_encrypted(
-    bids: Bids, testbed: Testbed, devices: Sequence[str], attacker: Attacker | None
+    bids: Bids, testbed: Testbed, devices: Sequence[str], attacker: Attacker | Insider | None, *, armed: bool
 ) -> Cleared:
     """`devices` are the ids of the homes and then of the guests, whose own names may be any text."""
     homes = devices[: len(bids.homes)]
     guests = dict(zip(bids.sides, devices[len(homes) :], strict=True))
     curves = {device: bids.home_curve(index) for index, device in enumerate(homes)}
     curves |= {guests[name]: curve for name, curve in bids.guests.items()}
+    honest = attacker.begin_cycle(curves, armed=armed) if attacker else curves
+    liars = len(curves) - len(honest)
+    undisturbed = bids.clearing_of(honest.values(), liars) if liars else bids.clearing
     testbed.cycle = bids.cycle
     result = testbed.run_cycle(curves, bids.terms)
     outcome, decision = result.outcome, result.outcome.decision
@@ -134,9 +139,9 @@ def clear_encrypted(
         sums=outcome.curves,
         heard=[award.price if (award := result.awards.get(device)) else None for device in homes],
         awards={name: result.awards[device] for name, device in guests.items() if device in result.awards},
-        plain_price=bids.plain_price,
+        plain_index=undisturbed.index,
         encrypted_bids=sum(outcome.bids.values()),
         rounds=outcome.rounds,
         plaintext_error=result.plaintext_error,
-        score=attacker.score(result) if attacker else Score(false_alarms=len(result.refusals)),
+        score=attacker.score(result) if attacker else undisturbed_score(result),
     )

@@ -39,9 +39,10 @@ class CycleRow:
     priced_devices: int  # Those that accepted this cycle's price.
     injected: int
     detected: int
-    false_alarms: int  # Refusals that no injected message explains.
+    false_alarms: int  # Refusals and accusations that no attack explains.
     # New columns go at the end, because users' scripts may count them.
     encrypted: bool
+    plain_demand_kw: Decimal | None  # What the true curves, a liar's too, take at plain_price.
     export_capacity_kw: Decimal | None
     billed_kw: float  # The homes' and customers' own meters: load_kw, unless a power flow adds to it.
     hvac_kw: float | None = None

@@ -18,6 +18,7 @@ from tes_mqtt.market.bidding import Outdoor
 from tes_mqtt.market.curves import Side
 from tes_mqtt.market.numbers import EXACT, from_units, plain, to_units
 from tes_mqtt.market_choices import choose_min_bidders, make_grid, make_rules
+from tes_mqtt.protocol.coordinator.role import Coordinator
 from tes_mqtt.protocol.documents.new_market import NewMarket, make_market
 from tes_mqtt.protocol.documents.rules import Rule, Rules
 from tes_mqtt.protocol.records import Terms
@@ -25,6 +26,7 @@ from tes_mqtt.simulation.attacks import Attacker, strike_cycles
 from tes_mqtt.simulation.bills import Meters, home_rows
 from tes_mqtt.simulation.digest import Digest
 from tes_mqtt.simulation.guests import Guest, by_name, guests_from_tables
+from tes_mqtt.simulation.insiders import Insider
 from tes_mqtt.simulation.markets import Bids, Cleared, clear_encrypted, clear_in_plain
 from tes_mqtt.simulation.plant import Floats
 from tes_mqtt.simulation.plants import open_plant
@@ -137,20 +139,13 @@ class Simulation:
         count, devices = len(schedule.starts), list(self._devices)
         every = scenario.cycles_per_encryption
         encrypted = range(first_encrypted % every, count, every) if every else range(0)
+        strikes = strike_cycles(scenario.attack, scenario.attack_every, count)
         with ExitStack() as stack:
             stack.callback(self._write_bills)
             bidders = {name: guest.bidder for name, guest in self._guests.items()}
             guests = stack.enter_context(LocalBidders(bidders, self._sides, self.rules, strict=self._strict))
-            attacker = self._attacker()
             if encrypted:
-                testbed = Testbed(
-                    self.new_market,
-                    schedule.first_cycle,
-                    endpoint=endpoint,
-                    expected_cycles=len(encrypted),
-                    tap=attacker,
-                    observe=observe,
-                )
+                testbed, attacker = self._open_testbed(endpoint, observe, len(encrypted))
                 stack.enter_context(testbed)
             for number, start in enumerate(schedule.starts):
                 base_price = schedule.base_price(start)
@@ -163,10 +158,10 @@ class Simulation:
                     sides=self._sides,
                     terms=terms and self._plant.corrected(terms),
                 )
-                if attacker:
-                    attacker.begin_cycle(number)
                 if number in encrypted:
-                    self.cleared = clear_encrypted(self.bids, testbed, devices, attacker)
+                    self.cleared = clear_encrypted(
+                        self.bids, testbed, devices, attacker, armed=number in strikes
+                    )
                 else:
                     self.cleared = clear_in_plain(self.bids, self._min_bidders)
                 guests.announce(self.cleared.awards)
@@ -186,7 +181,7 @@ class Simulation:
         self._plant.note_cleared(
             None if cleared.price is None else cleared.quantity - to_units(awarded, decimals)
         )
-        cycle = self._plant.advance(start, cleared.heard)
+        cycle, honest = self._plant.advance(start, cleared.heard), cleared.plain_index
         row = CycleRow(
             start=start.astimezone(self.schedule.zone),
             status=cleared.status,
@@ -199,7 +194,10 @@ class Simulation:
             reason=cleared.reason,
             quantity_kw=from_units(cleared.quantity, decimals),
             rounds=cleared.rounds,
-            plain_price=cleared.plain_price,
+            plain_price=None if honest is None else self._grid.price(honest),
+            plain_demand_kw=None
+            if honest is None
+            else from_units(bids.sums[Side.DEMAND].units[honest], decimals),
             priced_devices=sum(price is not None for price in cleared.heard) + len(cleared.awards),
             injected=cleared.score.injected,
             detected=cleared.score.detected.total(),
@@ -241,12 +239,25 @@ class Simulation:
             [*homes, *self._customers], groups, self._meters, self._twin_meters, self.digest.rent
         )
 
-    def _attacker(self) -> Attacker | None:
-        scenario = self.scenario
-        if scenario.attack is None:
-            return None
-        strikes = strike_cycles(scenario.attack, scenario.attack_every, len(self.schedule.starts))
-        return Attacker(scenario.attack, scenario.attack_link, self.new_market, scenario.seed, strikes)
+    def _open_testbed(
+        self, endpoint: Endpoint | None, observe: Observer, cycles: int
+    ) -> tuple[Testbed, Attacker | Insider | None]:
+        scenario, market = self.scenario, self.new_market
+        attacker: Attacker | Insider | None = None
+        if scenario.attack:
+            attacker = Attacker(scenario.attack, scenario.attack_link, market, scenario.seed)
+        elif scenario.insider:
+            attacker = Insider(scenario.insider, market, scenario.seed)
+        testbed = Testbed(
+            market,
+            self.schedule.first_cycle,
+            endpoint=endpoint,
+            expected_cycles=cycles,
+            tap=attacker,
+            observe=observe,
+            make_coordinator=attacker.make_coordinator if isinstance(attacker, Insider) else Coordinator,
+        )
+        return testbed, attacker
 
     def _outdoor(self, start: datetime) -> Outdoor | None:
         return Outdoor(**asdict(self.schedule.weather.at(start))) if self._guests else None

@@ -14,6 +14,7 @@ from tes_mqtt.market_choices import Cryptography
 from tes_mqtt.protocol.documents.rules import Rule
 from tes_mqtt.simulation.attacks import Attack, Link
 from tes_mqtt.simulation.guests import MAX_CUSTOMERS, CustomerSettings
+from tes_mqtt.simulation.insiders import Lie
 from tes_mqtt.simulation.population import Ownership, Population
 from tes_mqtt.storage.settings import Kilowatts, PricePerKwh, Versioned
 
@@ -85,6 +86,7 @@ class Scenario(Versioned, Cryptography):
     encrypt_every: Annotated[int, Field(ge=1, le=MAX_CYCLES)] | None = None
 
     attack: Attack | None = None
+    insider: Lie | None = None
     attack_link: Link = Link.BIDS
     attack_every: Annotated[int, Field(ge=2)] = 4
 
@@ -103,7 +105,9 @@ class Scenario(Versioned, Cryptography):
         for key in ("houses", "ownership"):
             if self.gridlabd and key in self.model_fields_set:
                 raise ValueError(f"with --gridlabd the model has the houses; leave out {key}")
-        for key in ("attack", "dashboard"):
+        if self.attack and self.insider:
+            raise ValueError("--attack and --insider cannot be scored in one run; choose one")
+        for key in ("attack", "insider", "dashboard"):
             if getattr(self, key) and self.cycles_per_encryption != 1:
                 raise ValueError(
                     f"--{key} needs the messages of every cycle; leave out --plain and --encrypt-every"

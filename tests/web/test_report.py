@@ -69,6 +69,23 @@ def test_one_cycle_makes_a_page_that_needs_nothing_else(tmp_path):
             {"attack": "drop", "attack_link": "aggregator-coordinator", "cycles": 3},
             ["Detected as missing 1", "Cycles that lost their price 1"],
         ),
+        (
+            {"insider": "oversized", "cycles": 3},
+            ["oversized, without proofs", "Not detected 1", "another price 1", "Effect on the load"],
+        ),
+        (
+            {
+                "plain": True,
+                "retail_adder": 2,
+                "export_capacity_kw": 5,
+                "ownership": dict.fromkeys(("water_heater", "battery", "solar"), 1),
+                "customers": [{"name": "<b>", "kind": "orders", "orders": [{"price": 1, "quantity": 1}]}],
+            },
+            [
+                *("1 plain cycle skipped the cryptography", "The base price is off the grid", "Peak export"),
+                *("coldest tank", "The batteries stayed", "were curtailed", "congestion rent", "&lt;b&gt; 1"),
+            ],
+        ),
         ({"attack": "drop", "attack_link": "coordinator-device", "cycles": 3}, ["device went without 1"]),
     ],
 )

@@ -16,6 +16,7 @@ app = typer.Typer()
         "simulate --plain --cycles 8640 --out month",
         "simulate --weather chicago.epw --prices pjm.csv --price-node 'WESTERN HUB'",
         "simulate --attack replace --dashboard 8080 --speed 300",
+        "simulate --insider oversized --proofs --houses 20 --cycles 12",
     )
 )
 def simulate(
@@ -97,6 +98,10 @@ def simulate(
     attack_link: Annotated[
         Literal["device-aggregator", "aggregator-coordinator", "coordinator-device"] | None,
         typer.Option(help="[default: device-aggregator]"),
+    ] = None,
+    insider: Annotated[
+        Literal["oversized", "negative", "rising", "aggregator", "coordinator"] | None,
+        typer.Option(help="Make a device, or one of the servers, lie with its true keys."),
     ] = None,
     attack_every: Annotated[
         int | None, typer.Option(metavar="N", help="Cycles between strikes. [default: 4]")

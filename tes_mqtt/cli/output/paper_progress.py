@@ -3,7 +3,6 @@
 import time
 from pathlib import Path
 
-from tes_mqtt.cli.options import make_output_folder
 from tes_mqtt.cli.terminal import progress
 from tes_mqtt.logs import log
 from tes_mqtt.paper.attack_modes import detect, draw_modes
@@ -12,6 +11,7 @@ from tes_mqtt.paper.house_bid import HouseBid
 from tes_mqtt.paper.overhead import measure_overhead, timing_cases
 from tes_mqtt.paper.plan import Plan
 from tes_mqtt.paper.report import PaperReport
+from tes_mqtt.storage.output_folder import make_output_folder
 from tes_mqtt.transport.embedded_broker import embedded_broker
 
 

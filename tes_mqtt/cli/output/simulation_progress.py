@@ -92,10 +92,14 @@ def _security(digest: Digest) -> dict[str, object]:
         f"{digest.seconds:,.0f} s; largest plaintext error {digest.plaintext_error.normalize():f}"
     )
     false_alarms = f"{digest.count('false_alarms'):,} false alarms"
-    if not scenario.attack:
+    if not (scenario.attack or scenario.insider):
         return lines | {"attack": f"none; {false_alarms}"}
     named = ", ".join(f"{count:,} as {name}" for name, count in harm.detected_as.items()) or "none"
+    attack = (
+        f"{scenario.attack} on {scenario.attack_link}" if scenario.attack else f"{scenario.insider} insider"
+    )
+    fell_back = f", and {harm.lost:,} fell back" if harm.lost else ""
     return lines | {
-        "attack": f"{scenario.attack} on {scenario.attack_link}: {digest.count('injected'):,} injected",
-        "detected": f"{named}; {false_alarms}; price changed in {harm.moved + harm.lost:,} cycles",
+        "attack": f"{attack}: {digest.count('injected'):,} injected",
+        "detected": f"{named}; {false_alarms}; price changed in {harm.moved:,} cycles{fell_back}",
     }

@@ -26,7 +26,8 @@ def write_report(digest: Digest, path: Path) -> None:
         (charts.voltage, steps.has("min_voltage_pu")),
         (charts.losses, steps.has("losses_kw")),
         (charts.curves, digest.peak),
-        (charts.attack, digest.scenario.attack),
+        (charts.attack, digest.scenario.attack or digest.scenario.insider),
+        (charts.attacked_load, digest.scenario.insider),
     )
     page = render(
         "report.html",

@@ -127,6 +127,15 @@ class Charts:
         self._mark(axes, data.highest("detected"), "Detected", style.BLUE, 0.075)
         self._finish(axes, "Price per kWh")
 
+    def attacked_load(self, axes: Axes) -> None:
+        data = self._data
+        self._steps(
+            axes, data.highest("plain_demand_kw"), "Load at the honest price", style.GREY, linewidth=3.5
+        )
+        self._steps(axes, data.highest("billed_kw"), "Load", style.BLUE)
+        self._limits(axes)
+        self._finish(axes, "kW")
+
     def curves(self, axes: Axes) -> None:
         assert self._digest.peak
         (row, sums), rules = self._digest.peak, self._digest.rules
