@@ -72,7 +72,7 @@ class Digest:
     decrypted_cycles: int = 0
     warming_c: float = 0  # The most that the market raised the houses' mean temperature.
     cooling_c: float = 0
-    # The cycle whose summed curves are worth showing: the highest price, then the largest quantity.
+    # The cycle whose summed curves are worth showing: the most extreme price, then the largest quantity.
     peak: tuple[CycleRow, Sums] | None = None
     rent: float = 0  # What the feeder's operator took in above the base price.
     homes: list[HomeRow] = field(default_factory=list)  # Filled when the run ends.
@@ -101,4 +101,6 @@ class Digest:
 
 
 def _rank(row: CycleRow) -> tuple[bool, Decimal, Decimal]:
+    if row.price is not None and row.export_capacity_kw is not None:  # A limit may push it either way.
+        return True, abs(row.price - row.base_price), abs(row.quantity_kw)
     return row.price is not None, row.price or Decimal(0), row.quantity_kw

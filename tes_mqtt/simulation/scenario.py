@@ -16,7 +16,8 @@ from tes_mqtt.simulation.attacks import Attack, Link
 from tes_mqtt.simulation.guests import MAX_CUSTOMERS, CustomerSettings
 from tes_mqtt.simulation.insiders import Lie
 from tes_mqtt.simulation.population import Ownership, Population
-from tes_mqtt.storage.settings import Kilowatts, PricePerKwh, Versioned
+from tes_mqtt.storage.amounts import Kilowatts, PricePerKwh, WithoutNoise
+from tes_mqtt.storage.settings import Versioned
 
 MAX_HOUSES = 100_000
 MAX_CYCLES = 1_100_000  # Ten years of five minutes.
@@ -63,7 +64,7 @@ class Scenario(Versioned, Cryptography):
     price_columns: str | None = None
     price_node: Annotated[str, Field(coerce_numbers_to_str=True)] | None = None
     price_unit: str | None = None
-    retail_factor: Annotated[Decimal, Field(ge=-1000, le=1000, decimal_places=9)] = Decimal(1)
+    retail_factor: Annotated[Decimal, Field(ge=-1000, le=1000, decimal_places=9), WithoutNoise] = Decimal(1)
     retail_adder: PricePerKwh = Decimal(0)
     timezone: str | None = None
     decimal: Literal["point", "comma"] | None = None

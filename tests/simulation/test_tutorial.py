@@ -24,12 +24,6 @@ def test_the_tutorial_runs_as_written_for_its_first_day(tmp_path):
     assert "<th>thrifty</th>" in (tmp_path / "month/report.html").read_text()
     script = [sys.executable, "-c", compare + vary]
     printed = subprocess.run(script, cwd=tmp_path, capture_output=True, text=True, check=True).stdout
-    # The day repeats, so its prices per kWh are nearly the month's.
-    shown, got = (
-        [float(price) for price in re.findall(r"([\d.]+) per kWh", text)]
-        for text in (*blocks("text"), printed)
-    )
-    assert got == pytest.approx(shown, rel=0.1)
-    assert got[1] < got[0]
+    assert printed.startswith(*blocks("text"))
     costs = [float(cost) for cost in re.findall(r"limit [\d.]+: ([\d.]+)", printed)]
     assert costs[0] < costs[1] < costs[2]

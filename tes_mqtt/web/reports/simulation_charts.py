@@ -64,10 +64,12 @@ class Charts:
             self._band(axes, above, drawn, label, colour)
             self._band(axes, fed, below, None, colour)
             above, below = drawn, fed
-        if data.has("curtailed_kw") and data.maximum("curtailed_kw") > 0:
+        if data.has("curtailed_kw") and round(data.maximum("curtailed_kw"), 3):
             self._band(axes, below - data.mean("curtailed_kw"), below, "Curtailed sun", "#faf0c3")
-        self._steps(axes, data.mean("load_kw"), "With the market", style.INK, linewidth=1.3)
-        self._steps(axes, data.mean("uncontrolled_kw"), "Without it", style.MUTED, linewidth=0.8, alpha=0.8)
+        self._steps(axes, data.mean("load_kw"), "Net load", style.INK, linewidth=1.3)
+        self._steps(
+            axes, data.mean("uncontrolled_kw"), "Without the market", style.MUTED, linewidth=0.8, alpha=0.8
+        )
         self._limits(axes)
         if not below.any() and not data.has("export_capacity_kw"):
             axes.set_ylim(bottom=0)
