@@ -56,11 +56,16 @@ class WaterHeaters:
         return np.minimum(setpoints_f, highest_f) - self.deadband_f / 2
 
     def _cycle(self, tanks: State, tap_gallons: PerHouse, seconds: float) -> Cycle:
-        tap_rise_f = self.tap_f - self.inlet_f
-        hot_share = tap_rise_f / np.maximum(tanks.air_f - self.inlet_f, tap_rise_f)
-        flow = _BTU_PER_GALLON_F * tap_gallons * hot_share * 3600 / seconds  # Btu/(h °F)
+        # While the tank is above the tap's temperature, the valve makes each gallon cost the same heat.
+        # What is drawn beyond that comes straight from the tank.
+        tap_rise_f, per_gallon = self.tap_f - self.inlet_f, _BTU_PER_GALLON_F * 3600 / seconds
+        mixed_gallons = np.clip(self.gallons * (tanks.air_f - self.tap_f) / tap_rise_f, 0, tap_gallons)
+        flow = per_gallon * (tap_gallons - mixed_gallons)  # Btu/(h °F)
         conductance = self.loss_btu_h_f + flow
-        idle_f = ((self.loss_btu_h_f * self.room_f + flow * self.inlet_f) / conductance)[np.newaxis]
+        gains = (
+            self.loss_btu_h_f * self.room_f + flow * self.inlet_f - per_gallon * mixed_gallons * tap_rise_f
+        )
+        idle_f = (gains / conductance)[np.newaxis]
         steps = ceil(seconds / _LONGEST_STEP_SECONDS)
         decay = np.exp(-conductance * seconds / steps / 3600 / (_BTU_PER_GALLON_F * self.gallons))
         return Cycle(

@@ -41,7 +41,8 @@ def record(folder, objects, properties, day=BITTER):
         missing("the extra gridlabd is not installed")
     model, output = folder / "model.glm", folder / "minutes.csv"
     model.write_text(
-        f"clock {{ timezone CST+6CDT; starttime '{day} 00:00:00'; stoptime '{day + timedelta(1)} 00:00:00'; }}\n"
+        f"clock {{ timezone CST+6CDT; starttime '{day} 00:00:00';\n"
+        f"stoptime '{day + timedelta(1)} 00:00:00'; }}\n"
         "#set double_format=%+.10lg\n"
         f"module tape;\n{objects}\n"
         f'object recorder {{ parent subject; file "{output}"; interval 60; property {properties}; }}\n'

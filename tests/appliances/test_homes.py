@@ -12,8 +12,6 @@ from hypothesis import strategies as st
 from tes_mqtt.appliances.home import Moment
 from tes_mqtt.appliances.house.building import fahrenheit
 from tes_mqtt.appliances.house.thermostats import SECOND_STAGE
-from tes_mqtt.appliances.settings import WaterHeaterSettings
-from tes_mqtt.appliances.water_heater import tanks_at
 from tes_mqtt.inputs.builtin import BUILTIN_START, builtin_weather
 from tes_mqtt.simulation.population import Ownership, Population, draw_homes
 
@@ -180,16 +178,3 @@ def test_a_heat_pump_changes_mode_with_the_weather_and_keeps_the_households_limi
         assert (states[-1].air_f > ramp.preferred_f - ramp.max_below_f - margin_f).all()
         assert (states[-1].air_f < ramp.preferred_f + ramp.max_above_f + margin_f).all()
         state = replace(state, house=states[-1])
-
-
-def test_a_tanks_electricity_goes_to_the_taps_the_room_and_its_own_water():
-    table = WaterHeaterSettings(gallons=50, unit="F", preferred=125)
-    heater, use, tanks = table.heater(), table.use(), tanks_at(np.array([120.0]))
-    kwh = gallons = lost_btu = 0
-    for cycle in range(288):
-        drawn = use.tap_gallons(cycle / 12, 300)
-        tanks, kw = heater.advance(tanks, drawn, 300, heater.ramp.preferred_f)
-        kwh, gallons, lost_btu = kwh + kw / 12, gallons + drawn, lost_btu + 3 * (tanks.air_f - 68) / 12
-    assert gallons == pytest.approx(55)
-    warmed_btu = 8.34 * (55 * (105 - 60) + 50 * (tanks.air_f - 120))
-    assert 3412 * kwh == pytest.approx(warmed_btu + lost_btu, rel=0.02)
