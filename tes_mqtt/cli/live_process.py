@@ -2,7 +2,7 @@
 
 import signal
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from functools import partial
 from pathlib import Path
 
@@ -40,7 +40,12 @@ def run_participants(
         for folder in folders:
             stack.enter_context(folder.locked())
             blinding = partial(_blinding, tables[folder.settings.market], devices)
-            participants.append(_participant(network, folder, broker, blinding))
+            participants.append(made := _participant(network, folder, broker, blinding))
+            if isinstance(made, LiveDevice) and folder.settings.home_assistant is not None:
+                from tes_mqtt.drivers.home_assistant.announcer import Announcer
+
+                announcer = Announcer(network, folder, folder.endpoint(broker))
+                made.on_price = stack.enter_context(closing(announcer)).show
         if dashboard is not None:
             from tes_mqtt.web.dashboard.server import serving
 

@@ -260,6 +260,7 @@ def test_the_scenario(samples):
     scenario = Scenario.from_file(samples / "scenario.toml")
     assert (scenario.houses, scenario.cycles, scenario.cycle_seconds, scenario.seed) == (12, 6, 600, 7)
     assert (scenario.start, scenario.out) == (datetime(2009, 8, 16, 16, tzinfo=UTC), samples / "results")
-    assert (scenario.clearing_rule, scenario.method, scenario.min_bidders) == ("auction", "iterative", 2)
+    rule = scenario.clearing_rule(has_suppliers=True)
+    assert (rule, scenario.method, scenario.min_bidders) == ("auction", "iterative", 2)
     assert (scenario.grid.price_min, scenario.grid.decimals) == (Decimal("-0.1"), 3)
     assert [supplier.kind for supplier in scenario.suppliers] == ["solar", "quadratic", "orders"]

@@ -56,6 +56,8 @@ def _checks(path: Path, url: str | None, network: Network) -> Iterator[_Check]:
     yield "access", broker.access(), _CORRECT
     if folder.settings.role == "device":
         yield "sensor", _check_sensor(folder), "correct the [bidder] table"
+    if folder.settings.home_assistant is not None:
+        yield "announcing", _check_announcing(folder, url), "correct the [home_assistant] table"
 
 
 def _check_sensor(folder: Folder) -> Iterator[Finding]:
@@ -63,4 +65,11 @@ def _check_sensor(folder: Folder) -> Iterator[Finding]:
     from tes_mqtt.bidders.profile import bidder_settings
 
     for is_well, text in check_bidder(bidder_settings(folder), folder.path):
+        yield ok(text) if is_well else failed(text)
+
+
+def _check_announcing(folder: Folder, url: str | None) -> Iterator[Finding]:
+    from tes_mqtt.drivers.home_assistant.announcer import check_announcing
+
+    for is_well, text in check_announcing(folder, folder.endpoint(url)):
         yield ok(text) if is_well else failed(text)
