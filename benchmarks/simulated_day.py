@@ -21,7 +21,7 @@ class Day(NamedTuple):
     seconds: float
 
 
-def simulate(key_bits: int, cycles: int, meanwhile: Callable[[], object]) -> Day:
+def simulate(key_bits: int, cycles: int, meanwhile: Callable[[], object], *flags: str) -> Day:
     """`meanwhile` is called about once a second."""
     with TemporaryDirectory(prefix="tes-mqtt-bench-") as folder:
         command = [
@@ -33,6 +33,7 @@ def simulate(key_bits: int, cycles: int, meanwhile: Callable[[], object]) -> Day
             str(cycles),
             "--out",
             folder,
+            *flags,
         ]
         log, before, began = Path(folder, "simulate.log"), _children_seconds(), time.monotonic()
         status = None

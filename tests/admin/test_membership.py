@@ -78,7 +78,7 @@ def test_folders_side_by_side_need_one_step(make_lab, signature):
     assert re.search(r"key \S+\.", made)[0] in granted
     assert "Still to do" not in granted
     for place in ("registrar", "coordinator", "aggregator", "leaves/leaf-1", "leaves/leaf-2"):
-        assert roster(lab.path / place).members["attic"] == (
+        assert roster(lab.path / place).members["attic"][:3] == (
             "demand",
             "leaf-2",
             key_in(lab.device("attic")).public,
@@ -319,7 +319,7 @@ def test_rotation_keeps_the_keys_in_force_and_the_pending(make_lab):
 
 def test_a_newer_register_is_left_alone(make_lab):
     lab = make_lab(scheme="mqtt")
-    (lab.registrar / "register.json").write_text(json.dumps({"format": 2, "more": 1}))
+    (lab.registrar / "register.json").write_text(json.dumps({"format": 3, "more": 1}))
     assert_refused(lab, "upgrade", "revoke", lab.registrar, "house-1")
 
 

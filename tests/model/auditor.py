@@ -2,10 +2,11 @@
 
 from decimal import Decimal
 from fractions import Fraction
+from itertools import product
 from math import ceil, inf
 
 from tes_mqtt.market.curves import Side
-from tes_mqtt.protocol.records import CoordinatorState, Missed, Outcome
+from tes_mqtt.protocol.records import CoordinatorState, Missed, Outcome, Terms
 from tes_mqtt.protocol.wire.envelope import read_envelope
 
 _REMEMBERED_CYCLES = 300  # More than the wire holds, so nothing older can come back.
@@ -44,6 +45,8 @@ class Auditor:
         self._excused = -1  # A lost ledger took its outcomes with it, up to this cycle.
         self._manifest = 1
         self._counted = []
+        self._counted_curves = {}  # By cycle: each device's, for every way that the sums can have come about.
+        self._members = {}
         self._sums = {}
         self._cohorts = {}
         self._newest = {}
@@ -65,7 +68,7 @@ class Auditor:
             self._one_outcome_each(record.manifest, record.cycle, record.cycle)
             self._check_plain_answer(record)
             self.last_outcome = self.outcomes[record.cycle] = record
-            for table in (self.outcomes, self._sums, self._cohorts):
+            for table in (self.outcomes, self._sums, self._cohorts, self._counted_curves, self._members):
                 while len(table) > _REMEMBERED_CYCLES:
                     del table[next(iter(table))]
 
@@ -73,7 +76,8 @@ class Auditor:
         envelope = read_envelope(message.payload, len(message.payload))
         stamp, body = envelope.stamp, envelope.body
         if stamp.kind in ("sum", "partial"):
-            key = (stamp.manifest, stamp.cycle, stamp.sender, stamp.part)
+            rollback = self.world.role(stamp.sender).manifest.clock_rollback
+            key = (rollback, stamp.cycle, stamp.sender, stamp.part)
             assert self._sums.setdefault(key, message.payload) == message.payload, "two sums for one part"
         if stamp.kind == "sum" and body["ciphertexts"]:
             cohort = (body["demand"], body["supply"])
@@ -83,6 +87,17 @@ class Auditor:
             assert self._cohorts.setdefault(key[:2], cohort) == cohort, (
                 "one cycle's sums have different members"
             )
+        if stamp.kind == "sum":
+            self._members[stamp.cycle] = body["demand"] + body["supply"]
+        if stamp.kind == "verdict":
+            assert self._sums.setdefault((stamp.cycle, "verdict"), message.payload) == message.payload, (
+                "two verdicts"
+            )
+            terms = body["terms"] and Terms.read(body["terms"])
+            answers = [
+                self._plain(each, terms)[:2] for each in self._ways(self._members[stamp.cycle], stamp.cycle)
+            ]
+            assert (body["status"], Decimal(body["price"])) in answers, "a verdict on a false outcome"
         if stamp.kind == "price":
             assert stamp.cycle in self.outcomes, "a price was published before it was recorded"
             assert body["price"] == self.outcomes[stamp.cycle].decision.price, "not the recorded price"
@@ -94,10 +109,16 @@ class Auditor:
         world, outcome = self.world, self.outcomes.get(award.cycle)
         assert outcome and outcome.decision.price, "a device acts on a price that was never made"
         assert award.price == Decimal(outcome.decision.price), "a device acts on a false price"
-        order = (outcome.manifest, award.cycle)
+        order = (world.role(name).manifest.clock_rollback, award.cycle)
         assert order >= self._newest.get(name, order), "a device acts on a stale price"
         assert award.cycle == world.role(name).position.cycle, "a device acts on a stale price"
         self._newest[name] = order
+        if award.counted and world.meddled < award.cycle and (ways := self._counted_curves.get(award.cycle)):
+            owed = [self._share_of(way[name], outcome.decision) for way in ways]
+            units = Fraction(award.quantity) * 10**world.rules.decimals
+            assert any(abs(units - each) < 1e-8 for each in owed), (
+                "an award from a curve that was not counted"
+            )
         # With no wall clock, a device can only count the price's life from when it arrived.
         until = world.time + outcome.decision.valid_until - outcome.decision.sent
         if world.nodes[name].synchronised:
@@ -117,22 +138,52 @@ class Auditor:
         self._manifest, self._next_cycle = manifest, last + 1
 
     def _check_plain_answer(self, outcome):
-        world, rules = self.world, self.world.rules
-        if outcome.decision.status == "fallback" or self.liars & set(self._counted):
-            assert outcome.decision.reason != "impossible_sum" or self.liars, "honest bids made a bad sum"
+        rules, decision = self.world.rules, outcome.decision
+        assert set(outcome.invalid) <= self.liars, "an honest bid was named as invalid"
+        if decision.status == "fallback" or (self.liars & set(self._counted) and not rules.proofs):
+            assert decision.reason not in ("impossible_sum", "bad_sum") or self.liars, (
+                "honest bids made a bad sum"
+            )
             return
-        curves = [world.curve(name, outcome.cycle) for name in self._counted]
-        demand, supply = (
-            [sum(curve.units[at] for curve in curves if curve.side is side) for at in range(rules.points)]
-            for side in (Side.DEMAND, Side.SUPPLY)
+        assert self._counted or rules.rule == "auction" or rules.min_bidders == 1, (
+            "a feeder cleared on no bids"
         )
-        members = world.role("coordinator").rosters.current.members
-        silent = sum(
-            member.side is Side.DEMAND and name not in self._counted for name, member in members.items()
+        ways = [
+            way
+            for way in self._ways(self._counted, outcome.cycle)
+            if all(
+                found in (None, true)
+                for side in Side
+                for found, true in zip(outcome.curves[side], self._total(way, side), strict=True)
+            )
+        ]
+        found = (decision.status, decision.price and Decimal(decision.price), outcome.quantity)
+        assert ways and found == self._plain(ways[0], outcome.terms), "not the plain answer"
+        self._counted_curves[outcome.cycle] = ways
+
+    def _ways(self, names, cycle):
+        """Each choice of one curve that each of these devices bid."""
+        world = self.world
+        tries = [range(max(world.bids_made[name, cycle], 1)) for name in names]
+        for numbers in product(*tries):
+            yield {name: world.attempt(name, cycle, each) for name, each in zip(names, numbers, strict=True)}
+
+    def _total(self, curves, side):
+        rows = [curve.units for curve in curves.values() if curve.side is side]
+        return [sum(row[at] for row in rows) for at in range(self.world.rules.points)]
+
+    def _plain(self, curves, terms):
+        world, rules = self.world, self.world.rules
+        members = world.roster_in_force().members
+        silent = sum(member.side is Side.DEMAND and name not in curves for name, member in members.items())
+        status, index, quantity = by_the_book(
+            rules, *(self._total(curves, side) for side in Side), terms, silent
         )
-        status, index, quantity = by_the_book(rules, demand, supply, outcome.terms, silent)
         price = None if index is None else Decimal(rules.price_min) + index * Decimal(rules.price_step)
-        found = outcome.decision.price and Decimal(outcome.decision.price)
-        assert (outcome.decision.status, found, outcome.quantity) == (status, price, quantity), (
-            "not the plain answer"
-        )
+        return status, price, quantity
+
+    def _share_of(self, curve, decision):
+        rules = self.world.rules
+        index = int((Decimal(decision.price) - Decimal(rules.price_min)) / Decimal(rules.price_step))
+        inside = [0, *curve.units, 0][index + (2 if curve.side is Side.DEMAND else 0)]
+        return inside + decision.share(curve.side) * (curve.units[index] - inside)

@@ -1,10 +1,13 @@
 """Faults for a `World`. Each takes a seeded `random.Random`, so Hypothesis and the soak share them."""
 
-from tes_mqtt.crypto.signatures import Algorithm, SigningKey
+from tes_mqtt.protocol.documents.manifest import Manifest
+from tes_mqtt.protocol.documents.roster import Roster
 from tes_mqtt.protocol.effects import Message
 from tes_mqtt.protocol.wire.stamp import kind_of_topic
 from tes_mqtt.simulation.attacks import forged, tampered
+from tests.model.insiders import LIES, STRANGER, lying_link
 from tests.model.world import CYCLE, DEADLINE, GATE, YEAR, World, founded, stamp_of
+from tests.protocol.craft import resigned
 
 MARKETS = {
     "auction": {},
@@ -25,7 +28,6 @@ MARKETS = {
         "max_export": 900,
     },
 }
-_STRANGER = SigningKey(Algorithm.ED25519, bytes(32))
 _WAITS = (1, 500, GATE - 1, GATE, GATE + 1, DEADLINE, CYCLE, CYCLE, 5 * CYCLE // 2)
 
 
@@ -75,7 +77,8 @@ class Chaos:
         node.is_paused = False
 
     def fall_silent(self, random):
-        self.world.silent = {name for name in self.world.devices if random.random() < 0.4}
+        rate = random.choice((0.4, 0.4, 1))
+        self.world.silent = {name for name in self.world.devices if random.random() < rate}
 
     def cut_off(self, random):
         """One participant's link dies for a cycle, after a few more messages."""
@@ -122,7 +125,7 @@ class Chaos:
         """Altered copies race ahead of the true messages for a cycle."""
 
         def link(receiver, message):
-            return [random.choice((tampered(message), forged(message, _STRANGER))), message]
+            return [random.choice((tampered(message), forged(message, STRANGER))), message]
 
         before, self.world.link = self.world.link, link
         self.world.run(CYCLE)
@@ -155,6 +158,53 @@ class Chaos:
         self.world.auditor.ledger_lost(node.name, node.spent_through)
         self.world.start(node.name)
 
+    def lose_write(self, random):
+        """A power cut takes a device's record of its bid, while the others still keep the gate open."""
+        world, (name, slow) = self.world, random.sample(self.world.devices, 2)
+        world.finish_cycle()
+        before, silent = world.nodes[name].state, world.silent
+        world.silent = {*silent, slow}
+        world.run(2)
+        world.nodes[name].state, world.silent = before, silent
+        world.restart(name)
+        world.pump()
+
+    def rotate(self, random):
+        """A new manifest, under which the coordinator first tries to open a recent cycle again."""
+        world, market = self.world, self.world.new_market
+        old, opens = world.newest_manifest, world.sent("open")
+        new = world.newest_manifest = Manifest.issue(market.registrar, old.market, old.version + 1, old.body)
+        if world.role("coordinator"):
+            world.role("coordinator").offer_manifest(new.data)
+        # Only a cycle that everyone has on disk: one that knows of none can be told of any.
+        kept = [node.state.position.cycle if node.state else -1 for node in world.nodes.values()]
+        if opens := [each for each in opens[-3:] if stamp_of(each).cycle <= min(kept)]:
+            self._broadcast(Message(f"tes/{old.market}/manifest", new.data))
+            again = {"manifest_digest": new.digest}
+            self._broadcast(resigned(world, random.choice(opens), again, manifest=new.version))
+
+    def change_roster(self, random):
+        """A revocation, and then an enrolment, reach the servers one at a time. No cycle may be lost."""
+        world, market = self.world, self.world.new_market
+        self.heal(random)
+        everyone = market.roster.members
+        for members in ({name: each for name, each in everyone.items() if name != "house-3"}, everyone):
+            roster = Roster.issue(
+                market.registrar, market.manifest, world.roster_in_force().version + 1, members
+            )
+            servers = [name for name in self._shuffled(random) if name not in world.devices]
+            for name in sorted(servers, key=lambda name: world.rules.proofs and name == "coordinator"):
+                world.role(name).rosters.offer(roster.data, market.manifest)
+                assert not world.finish_cycle().decision.reason, "a new roster cost a cycle"
+
+    def lie(self, random):
+        """With proofs, one participant lies for a cycle."""
+        world = self.world
+        if world.rules.proofs:
+            before, world.link = world.link, lying_link(world, random.choice(list(LIES)), random)
+            world.run(CYCLE)
+            world.link = before
+
     def heal(self, random):
         """End every fault. Two cycles on, everyone must be bidding again."""
         world = self.world
@@ -168,6 +218,7 @@ class Chaos:
         is_ahead = opened is not None and opened.cycle > world.cycle
         world.finish_cycle()
         world.run((2 + is_ahead) * CYCLE)
+        world.auditor.liars.clear()
         outcome = world.auditor.last_outcome
         assert outcome.cycle == world.cycle and not outcome.decision.reason, "the market did not recover"
         assert sum(outcome.bids.values()) == len(world.devices), "a device did not come back"

@@ -3,23 +3,31 @@
 import inspect
 import sys
 import textwrap
+from collections.abc import Callable
 from random import Random
+from typing import NamedTuple
 
 import pytest
 from hypothesis import Phase, note, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, rule, run_state_machine_as_test
 
+from tes_mqtt.market import claims
 from tes_mqtt.protocol.aggregator.collection import Collection
 from tes_mqtt.protocol.aggregator.role import Aggregator
+from tes_mqtt.protocol.aggregator.sums import write_sums
 from tes_mqtt.protocol.coordinator.role import Coordinator
 from tes_mqtt.protocol.device.role import Device
+from tes_mqtt.protocol.documents.roster import Roster
 from tes_mqtt.protocol.follower import Follower
+from tes_mqtt.protocol.proofs.pledges import read_pledge
+from tes_mqtt.protocol.proofs.proven_bids import proof_context
+from tes_mqtt.protocol.proofs.verdicts import check_price
 from tes_mqtt.protocol.wire.envelope import Envelope
 from tests.model.faults import FAULTS, MARKETS, Chaos
 
 
-def search(markets, examples, **more):
+def search(markets, examples, faults=FAULTS, **more):
     class FaultyMarket(RuleBasedStateMachine):
         @initialize(market=st.sampled_from(markets))
         def open_market(self, market):
@@ -28,7 +36,7 @@ def search(markets, examples, **more):
         @rule(seed=st.integers(0, 2**32))
         def suffer(self, seed):
             random = Random(f"{seed} {self.chaos.world.time}")
-            fault = random.choice(FAULTS)
+            fault = random.choice(faults)
             note(fault)
             self.chaos.suffer(fault, random)
 
@@ -41,53 +49,83 @@ def search(markets, examples, **more):
     )
 
 
-def test_no_sequence_of_faults_breaks_an_invariant():
-    search(list(MARKETS), 25)
+@pytest.mark.parametrize("market", MARKETS)
+def test_no_sequence_of_faults_breaks_an_invariant(market):
+    search([market], 3)
+
+
+class Planted(NamedTuple):
+    function: Callable
+    edits: dict[str, str]
+    complaint: str
+    market: str = "auction"
+    likelier: tuple[str, ...] = ()  # Faults that make up half of the draws, to keep the search short.
 
 
 PLANTED = {
-    "dropped stamp check": (
+    "dropped stamp check": Planted(
         Follower._verify,
         {"if position and stamp.cycle < position.cycle:": "if False:"},
         "stale price|two sums",
     ),
-    "dropped signature check": (Envelope.verify, {"raise forged(self.stamp)": "pass"}, "false price|bad sum"),
-    "second sum": (Aggregator._release, {"Save((state, summary))": "Save((summary,))"}, "two sums"),
-    "no minimum cohort": (
-        Collection.withheld,
-        {"if is_root and any(": "if False and any("},
-        "cohort too small",
+    "dropped signature check": Planted(
+        Envelope.verify, {"raise forged(self.stamp)": "pass"}, "false price|bad sum"
     ),
-    "sums over different members": (
-        Collection.withheld,
-        {"if self.number > 0 and": "if False and"},
-        "different members",
+    "second sum": Planted(Aggregator._release, {"Save((state, summary))": "Save((summary,))"}, "two sums"),
+    "no minimum cohort": Planted(Collection.withheld, {"if is_root and": "if False and"}, "cohort too small"),
+    "sums over different members": Planted(
+        Collection.withheld, {"if self.number > 0 and": "if False and"}, "different members", "iterative"
     ),
-    "price that never expires": (
-        Device.tick,
-        {"effects.append(PriceChanged(None))": "pass"},
-        "expired price",
+    "price that never expires": Planted(
+        Device.tick, {"effects.append(PriceChanged(None))": "pass"}, "expired price"
     ),
-    "unrecorded sleep": (Coordinator._begin, {"cycle > self._last_cycle + 1": "False"}, "no outcome"),
+    "unrecorded sleep": Planted(Coordinator._begin, {"cycle > self._last_cycle + 1": "False"}, "no outcome"),
+    "feeder that clears on no bids": Planted(
+        Roster.has_too_few, {"self.min_bidders[Side.DEMAND] > 1": "False"}, "on no bids", "feeder"
+    ),
+    "leaves' members under the root's roster": Planted(
+        write_sums, {"collection.roster_version": "collection.roster.version"}, "roster cost a cycle", "tree"
+    ),
+    "manifest that resets the highest cycle": Planted(
+        Follower._verify, {"manifest.clock_rollback": "manifest.version"}, "two sums", likelier=("rotate",)
+    ),
+    "second curve after a lost write": Planted(
+        Device._cycle_began, {"if self._is_unsure": "if False"}, "curve that was not counted"
+    ),
+    "form left out": Planted(
+        claims._feeder,
+        {"yield [*fits, _at_most(above, least - 1)]": "yield fits"},
+        "false outcome",
+        "proofs tree",
+        ("lie",),
+    ),
+    "field left out of a hash": Planted(
+        proof_context, {"stamp.to_wire(), ": ""}, "false outcome|plain answer", "proofs", ("lie",)
+    ),
+    "unchecked pledge": Planted(
+        read_pledge, {"if verify:": "if False:"}, "plain answer|false outcome", "proofs", ("lie",)
+    ),
+    "price without a verdict": Planted(
+        check_price, {"if price.price is None:": "if True:"}, "false price", "proofs", ("lie",)
+    ),
 }
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", PLANTED)
 def test_the_search_finds_a_planted_fault(name, monkeypatch):
-    method, edits, complaint = PLANTED[name]
-    source = textwrap.dedent(inspect.getsource(method))
+    function, edits, complaint, market, likelier = PLANTED[name]
+    source, compiled = textwrap.dedent(inspect.getsource(function)), {}
     for sound, faulty in edits.items():
         assert sound in source, "the code has changed; plant the fault anew"
         source = source.replace(sound, faulty)
-    module, compiled = sys.modules[method.__module__], {}
-    exec(source, vars(module), compiled)
-    owner = getattr(module, method.__qualname__.partition(".")[0])
-    monkeypatch.setattr(owner, method.__name__, compiled[method.__name__])
+    exec(source, function.__globals__, compiled)
+    monkeypatch.setattr(function, "__code__", compiled[function.__name__].__code__)
     with pytest.raises(AssertionError, match=complaint):
         search(
-            ["iterative" if "members" in name else "auction"],
+            [market],
             100,
+            [*FAULTS, *likelier * len(FAULTS)],
             phases=[Phase.generate],
             report_multiple_bugs=False,
         )

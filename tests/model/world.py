@@ -1,7 +1,7 @@
 """The real roles on a model of everything else: a broker, disks and clocks that can all fail."""
 
 import random
-from collections import deque
+from collections import Counter, deque
 from functools import cache
 
 from paho.mqtt.client import topic_matches_sub
@@ -73,6 +73,7 @@ class Node:
         self.inbox = deque()
         self.clock_error = 0
         self.synchronised = False
+        self.has_run = False
         self.state = None
         self.documents = {}
         self.spent_through = -1
@@ -94,6 +95,9 @@ class World:
         self.retained = {}
         self.link = None  # (receiver, message) -> the messages that arrive instead.
         self.silent = set()  # Devices whose bidders sit out.
+        self.bids_made = Counter()  # By device and cycle. Only a restart can make it more than one.
+        self.meddled = -1  # The last cycle in which someone held back or replayed a message.
+        self.newest_manifest = self.new_market.manifest  # As in the coordinator's folder.
         self.wire = deque(maxlen=400)
         self.refusals = deque(maxlen=400)
         self.alarms = deque(maxlen=400)
@@ -108,6 +112,11 @@ class World:
     def role(self, name):
         return self.nodes[name].role
 
+    def roster_in_force(self):
+        """The coordinator's, whether or not it is running."""
+        stored = self.nodes["coordinator"].documents.get("roster")
+        return Roster(stored, self.new_market.manifest) if stored else self.new_market.roster
+
     def now(self, name):
         node = self.nodes[name]
         return Now(self.time - FIRST_CYCLE * CYCLE, self.time + node.clock_error, node.synchronised)
@@ -117,6 +126,10 @@ class World:
         draw = random.Random(f"{name} {cycle}")
         units = [draw.randint(*self.rules.limits(side)) for _ in range(self.rules.points)]
         return Curve(side, tuple(sorted(units, reverse=side is Side.DEMAND)))
+
+    def attempt(self, name, cycle, number):
+        """A bidder that is asked again in one cycle does not give the same curve."""
+        return self.curve(name, cycle + number * 10**12)
 
     def sent(self, kind, party=None):
         """What crossed the broker lately, oldest first."""
@@ -139,13 +152,24 @@ class World:
         if name == "coordinator":
             stored = (node.state, node.spent_through, self.hold_ms)
             node.role = Coordinator(new_market.coordinator, manifest, roster, lambda _: TERMS, *stored)
+            if self.newest_manifest.version > manifest.version:
+                node.role.offer_manifest(self.newest_manifest.data)
         elif name in new_market.aggregators:
             node.role = Aggregator(
                 name, new_market.aggregators[name], manifest, roster, node.state, node.spent_through >= 0
             )
         else:
             side, aggregator, *_ = new_market.roster.members[name]
-            node.role = Device(name, side, aggregator, new_market.devices[name], manifest, node.state)
+            node.role = Device(
+                name,
+                side,
+                aggregator,
+                new_market.devices[name],
+                manifest,
+                node.state,
+                has_run_before=node.has_run,
+            )
+        node.has_run = True
         node.filters = node.role.subscriptions()
         self.connect(name)
 
@@ -183,7 +207,7 @@ class World:
 
     def deliver(self, name, message):
         """Straight to one participant, as whoever controls the network can."""
-        node = self.nodes[name]
+        node, self.meddled = self.nodes[name], self.cycle
         if node.is_connected:
             node.inbox.append(Message(message.topic, message.payload))
             self.pump()
@@ -246,7 +270,11 @@ class World:
         elif isinstance(effect, BidWanted):
             if name not in self.silent:
                 cycle = effect.request.cycle
-                self.apply(name, node.role.submit(cycle, self.curve(name, cycle), self.now(name)))
+                curve = self.attempt(name, cycle, self.bids_made[name, cycle])
+                self.bids_made[name, cycle] += 1
+                if len(self.bids_made) > 200:
+                    del self.bids_made[next(iter(self.bids_made))]
+                self.apply(name, node.role.submit(cycle, curve, self.now(name)))
         elif isinstance(effect, Refused):
             self.refusals.append((name, effect))
         elif isinstance(effect, Alarm):

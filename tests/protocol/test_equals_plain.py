@@ -21,10 +21,12 @@ def markets(draw):
     counts = {side: draw(st.integers(side is Side.DEMAND, 4)) for side in Side}
     bound = st.sampled_from([0, 1, 255, 256, 2**20 - 1, 10**15 - 1]) | st.integers(0, 10**6)
     scheme = draw(st.sampled_from(["block", "pointwise"]))
+    method = draw(st.sampled_from(["auction", "iterative"]))
+    proofs = (scheme, method) == ("block", "auction") and draw(st.booleans())
     rules = make_rules(
         price_min=str(draw(st.decimals(-50, 50, places=2))),
         price_step=draw(st.sampled_from(["0.001", "0.25", "7"])),
-        points=draw(st.integers(1, 70 if scheme == "block" else 9)),
+        points=draw(st.integers(1, 70 if scheme == "block" and not proofs else 9)),
         decimals=draw(st.integers(0, 4)),
         max_devices=sum(counts.values()) + draw(st.sampled_from([0, 0, 1, 1000])),
         max_demand=draw(bound),
@@ -32,17 +34,22 @@ def markets(draw):
         min_bidders=1,
         rule="auction" if counts[Side.SUPPLY] else "feeder",
         scheme=scheme,
-        method=draw(st.sampled_from(["auction", "iterative"])),
+        method=method,
+        max_export=0 if counts[Side.SUPPLY] else draw(bound),
+        proofs=proofs,
     )
     sides = {f"{side}-{number}": side for side in Side for number in range(counts[side])}
     at_maximum, random, curves = draw(st.booleans()), draw(st.randoms(use_true_random=True)), {}
     for name, side in sides.items():
-        most = rules.max_units(side)
-        units = [most if at_maximum else random.randint(0, most) for _ in range(rules.points)]
+        least, most = rules.limits(side)
+        units = [most if at_maximum else random.randint(least, most) for _ in range(rules.points)]
         if at_maximum or random.random() < 0.8:
             curves[name] = Curve(side, tuple(sorted(units, reverse=side is Side.DEMAND)))
     terms = Terms(
-        base_price=str(draw(st.decimals(-60, 60, places=3))), capacity=draw(bound), reserve=draw(bound)
+        base_price=str(draw(st.decimals(-60, 60, places=3))),
+        capacity=draw(bound),
+        reserve=draw(bound),
+        export_capacity=draw(st.none() | bound),
     )
     return rules, sides, curves, terms if rules.rule == "feeder" else None
 
@@ -51,7 +58,9 @@ def markets(draw):
 @given(markets(), st.sampled_from(Algorithm), st.sampled_from([0, 0, 2]))
 def test_the_encrypted_result_is_the_plain_one(market, algorithm, leaves):
     rules, sides, curves, terms = market
-    with Testbed(make_market("any", rules, sides, algorithm, 256, leaves), 1) as testbed:
+    with Testbed(
+        make_market("any", rules, sides, algorithm, 512 if rules.proofs else 256, leaves), 1
+    ) as testbed:
         result = testbed.run_cycle(curves, terms)
     sums = {
         side: [

@@ -1,0 +1,52 @@
+"""Exports and proofs through the public API."""
+
+from decimal import Decimal
+
+import pytest
+
+from tes_mqtt import Bidder, Feeder, Market, PriceGrid, UserError, clear
+
+GRID = PriceGrid.between(0, "0.3", "0.1")
+CURVES = {"roof": [0, -2, -5, -5], "heater": [3, 1, 1, 0]}
+
+
+class Home(Bidder):
+    def __init__(self, curve):
+        self.curve = curve
+
+    def bid(self, request):
+        self.request = request
+        return self.curve
+
+
+@pytest.mark.parametrize("more", [{}, {"proofs": True}])
+def test_too_much_export_lowers_the_price(more):
+    homes, feeder = (
+        {name: Home(curve) for name, curve in CURVES.items()},
+        Feeder("0.2", 10, export_capacity=2),
+    )
+    with Market(customers=homes, feeder=feeder, grid=GRID, max_export=5, **more) as market:
+        result = market.run_cycle()
+    assert (result.status, result.price, result.quantity) == ("congested", Decimal("0.1"), -1)
+    assert (result.allocations, homes["roof"].request.min_quantity) == ({"roof": -2, "heater": 1}, -5)
+    assert clear(GRID, demand=CURVES, feeder=feeder, max_export=5) == result
+
+
+@pytest.mark.parametrize(("bound", "cause"), [(0, "must not be negative"), (4, "below the limit of -4")])
+def test_an_export_past_the_bound_is_refused(bound, cause):
+    with pytest.raises(ValueError, match=f"roof: .*{cause}"):
+        clear(GRID, demand=CURVES, feeder=Feeder(0, 10), max_export=bound)
+
+
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [
+        ({"max_export": 1, "feeder": None}, "sell as a supplier"),
+        ({"proofs": True, "scheme": "pointwise"}, "block scheme"),
+        ({"proofs": True, "method": "iterative"}, "auction method"),
+        ({"proofs": True, "grid": PriceGrid.between(0, 1001, 1)}, "at most 1,001 prices"),
+    ],
+)
+def test_a_market_that_cannot_be_is_refused(settings, cause):
+    with pytest.raises(UserError, match=cause):
+        Market(customers={"a": Home([])}, **{"feeder": Feeder(0, 1)} | settings)
