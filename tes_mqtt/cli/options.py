@@ -1,8 +1,7 @@
 """Flags that several commands share."""
 
 import re
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal, TypeVar
 
@@ -14,7 +13,6 @@ from tes_mqtt.transport.endpoint import PASSWORD_VARIABLE
 if TYPE_CHECKING:
     from pydantic import BaseModel
 
-    from tes_mqtt.transport.endpoint import Endpoint
 
 M = TypeVar("M", bound="BaseModel")
 
@@ -80,37 +78,3 @@ def from_flags(model: type[M], flags: Mapping[str, object], base: M | None = Non
     except UserError as error:
         named = re.sub(r"(?m)^flag: (\w+)(\[\d\])?:", lambda key: f"--{key[1].replace('_', '-')}", str(error))
         raise UserError(re.sub(r"(?m)^flag: ", "", named)) from None
-
-
-@contextmanager
-def broker_for(
-    url: str | None, ca: Path | None, user: str | None, password_file: Path | None
-) -> Iterator["Endpoint"]:
-    """The broker that the flags name or, if they name none, an embedded one for as long as it is needed."""
-    import dataclasses
-    import os
-
-    from tes_mqtt.transport.embedded_broker import embedded_broker
-    from tes_mqtt.transport.endpoint import Endpoint, read_password
-
-    if url is None:
-        if ca or user or password_file:
-            raise UserError("--broker-ca, --broker-user and --broker-password-file need --broker")
-        with embedded_broker() as endpoint:
-            yield endpoint
-        return
-    variable = PASSWORD_VARIABLE if user and PASSWORD_VARIABLE in os.environ else None
-    password = read_password(password_file, variable)
-    yield dataclasses.replace(Endpoint.from_url(url), ca_file=ca, username=user, password=password)
-
-
-def make_output_folder(path: Path) -> None:
-    """Before the work, so that none is lost to a folder that cannot be written."""
-    from tempfile import TemporaryFile
-
-    try:
-        path.mkdir(parents=True, exist_ok=True)
-        TemporaryFile(dir=path).close()
-    except OSError as error:
-        cause = "it is a file" if path.is_file() else error.strerror
-        raise UserError(f"--out {path}: cannot write there: {cause}") from None

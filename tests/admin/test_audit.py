@@ -34,18 +34,27 @@ def make_folder(path, market, name):
 @pytest.fixture(scope="module")
 def lab(tmp_path_factory):
     """Four cycles, of which the second has no price and the last has a new roster."""
-    path, market = tmp_path_factory.mktemp("audit"), founded(proofs=True, points=3, rule="feeder", suppliers=0)
+    path, market = (
+        tmp_path_factory.mktemp("audit"),
+        founded(proofs=True, points=3, rule="feeder", suppliers=0),
+    )
     ledgers = {name: Ledger(make_folder(path / name, market, name) / LEDGER_FILE) for name in SERVERS}
     for ledger in ledgers.values():
         ledger.save([market.manifest.document(), market.roster.document()])
     world = World(market)
     save = world._save
-    world._save = lambda node, effect: (node.name in ledgers and ledgers[node.name].save(effect.records), save(node, effect))
-    for world.silent in (set(), set(world.devices), set()):
+    world._save = lambda node, effect: (
+        node.name in ledgers and ledgers[node.name].save(effect.records),
+        save(node, effect),
+    )
+    for silent in (set(), set(world.devices), set()):
+        world.silent = silent
         world.finish_cycle()
     members = {name: member for name, member in market.roster.members.items() if name != "house-1"}
     for name in SERVERS:
-        world.role(name).rosters.offer(Roster.issue(market.registrar, market.manifest, 2, members).data, market.manifest)
+        world.role(name).rosters.offer(
+            Roster.issue(market.registrar, market.manifest, 2, members).data, market.manifest
+        )
     world.finish_cycle()
     for ledger in ledgers.values():
         ledger.close()
@@ -62,7 +71,10 @@ def test_true_cycles_hold(lab, source):
 
 def false_price(world, messages):
     outcome = body_of(messages["verdict"]) | {"status": "congested", "price": "0.0"}
-    return {"claim": resigned(world, messages["claim"], {"outcome": outcome}), "verdict": resigned(world, messages["verdict"], outcome)}
+    return {
+        "claim": resigned(world, messages["claim"], {"outcome": outcome}),
+        "verdict": resigned(world, messages["verdict"], outcome),
+    }
 
 
 def swapped_pledges(world, messages):
@@ -92,13 +104,17 @@ def old_claim(world, _messages):
         (old_claim, "another cycle"),
     ],
 )
-def test_the_first_cycle_that_does_not_hold_is_named_even_if_both_servers_signed_it(lab, tmp_path, change, cause):
+def test_the_first_cycle_that_does_not_hold_is_named_even_if_both_servers_signed_it(
+    lab, tmp_path, change, cause
+):
     def altered(record):
         if not isinstance(record, Evidence) or record.cycle != FIRST_CYCLE + 2:
             return record
         messages = {kind: Message("", data) for kind, data in decode(record.data).items()}
         messages |= change(lab[1], messages)
-        return record.model_copy(update={"data": encode({kind: each.payload for kind, each in messages.items()})})
+        return record.model_copy(
+            update={"data": encode({kind: each.payload for kind, each in messages.items()})}
+        )
 
     with bundled_dossier(lab[0] / "bundle") as dossier:
         write_bundle(tmp_path / "altered", dossier._replace(records=map(altered, dossier.records)))

@@ -4,7 +4,7 @@ import shutil
 
 import pytest
 
-from tes_mqtt.admin.membership.request import Join, write_request
+from tes_mqtt.admin.membership.request import Join
 from tes_mqtt.crypto.signatures import Algorithm, SigningKey, VerifyKey
 from tes_mqtt.errors import UserError
 from tes_mqtt.market.curves import Side

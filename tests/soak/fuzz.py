@@ -11,7 +11,6 @@ with atheris.instrument_imports(include=["tes_mqtt"]):
     from tes_mqtt.admin.audit.bundle import bundled_dossier, write_bundle
     from tes_mqtt.admin.audit.examination import DoesNotHold, Dossier, examine
     from tes_mqtt.crypto.sealing import seal
-    from tes_mqtt.protocol.proofs.evidence import evidence_of
     from tes_mqtt.errors import UserError
     from tes_mqtt.inputs.book import read_book
     from tes_mqtt.inputs.prices.reader import read_prices
@@ -19,6 +18,7 @@ with atheris.instrument_imports(include=["tes_mqtt"]):
     from tes_mqtt.protocol.documents.manifest import Manifest
     from tes_mqtt.protocol.documents.roster import Roster
     from tes_mqtt.protocol.effects import Message
+    from tes_mqtt.protocol.proofs.evidence import evidence_of
     from tes_mqtt.protocol.wire.encoding import decode, encode
     from tes_mqtt.protocol.wire.envelope import read_envelope, sign_payload
     from tes_mqtt.protocol.wire.refusals import Rejected
@@ -55,7 +55,9 @@ def role_targets(world, kinds):
 
         return parse
 
-    for kind, message in {stamp_of(each).kind: each for each in world.wire if not _is_over(world, each)}.items():
+    for kind, message in {
+        stamp_of(each).kind: each for each in world.wire if not _is_over(world, each)
+    }.items():
         if kinds and kind not in kinds:
             continue
         yield on_topic(message, None), message.payload
@@ -65,9 +67,14 @@ def role_targets(world, kinds):
             key, body = world.new_market.aggregators[stamp.recipient].sealing[0], body_of(message)
 
             def sealed(data, key=key, body=body, stamp=stamp):
-                return encode([stamp.to_wire(), body | {"sealed": seal(key.public, data, stamp.sealing_context())}])
+                return encode(
+                    [stamp.to_wire(), body | {"sealed": seal(key.public, data, stamp.sealing_context())}]
+                )
 
-            yield on_topic(message, key_of(world, stamp.sender), sealed), key.unseal(body["sealed"], stamp.sealing_context())
+            yield (
+                on_topic(message, key_of(world, stamp.sender), sealed),
+                key.unseal(body["sealed"], stamp.sealing_context()),
+            )
 
 
 def _is_over(world, message):
@@ -85,7 +92,10 @@ def _rewind(world, name):
 
 def targets(scratch):
     """Pairs of a parser and a valid input for it."""
-    file, proven = scratch / "input", {"proofs": True, "points": 3, "rule": "feeder", "suppliers": 0, "max_export": 9}
+    file, proven = (
+        scratch / "input",
+        {"proofs": True, "points": 3, "rule": "feeder", "suppliers": 0, "max_export": 9},
+    )
     yield from role_targets(waiting_world("bid", method="iterative"), ())
     for kind in ("bid", "partial", "sum", "claim", "verdict", "price"):
         world = waiting_world(kind, **proven)

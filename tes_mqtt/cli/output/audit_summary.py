@@ -16,5 +16,7 @@ def summarise(dossier: Dossier, cycles: Iterable[Checked]) -> str:
     span = " to ".join(f"{moment(starts[cycle]):%Y-%m-%d %H:%M:%S}" for cycle in (first, last))
     lines = [whose, f"Checked {len(starts):,} cycles, from {span} UTC. Every price holds."]
     if missing := last - first + 1 - len(starts):
-        lines.append(f"There is no evidence for {missing:,} of the cycles between, as for any without a price.")
+        lines.append(
+            f"There is no evidence for {missing:,} of the cycles between, as for any without a price."
+        )
     return "\n".join(lines)
