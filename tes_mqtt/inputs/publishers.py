@@ -27,6 +27,7 @@ PRICES = (
     Layout("SPP", "end=gmt interval end, price=lmp, node=settlement location|pnode",
            unit="$/MWh", date_order="mdy", zone="America/Chicago", minutes=(5, 60)),
     Layout("IESO", "date=date, period=hour, price=hoep", unit="$/MWh", zone="UTC-5"),
+    Layout("AESO", "end=date he, price=price", unit="$/MWh", date_order="mdy", zone="America/Edmonton"),
     Layout("AEMO", "end=settlement date, price=rrp, node?=region|region id",
            unit="$/MWh", date_order="dmy", zone="UTC+10", minutes=(5, 30)),
     Layout("ENTSO-E", "time=mtu", unit="MWh", date_order="dmy"),
@@ -87,6 +88,6 @@ BOOKS = (
            "price=入札価格, supply=売入札量累積, demand=買入札量累積,"
            "date?=電力受渡日, product?=商品コード, area?=分断エリア連番",
            only="area=|-1"),
-    Layout("ASSUME", "quantity=volume, bidder=unit id, start=start time", shows="bid_id", sides="buy=-"),
+    Layout("ASSUME", "quantity=volume, bidder=unit id, start=start time", shows="bid.?id", sides="buy=-"),
 )
 # fmt: on

@@ -37,10 +37,11 @@ BOOK = ["Art;Preis;Menge;Stunde", "K;9;3;1", "V;2;5;1", "K;8;1;2", "V;7;1;2"]
             "01:00",
         ),
         (["Y,M,D,H,price", "2024,7,1,1,10", "2024,Jul,1,2,20"], "year=Y,month=M,day=D,hour=H", "01:00"),
+        (["YEAR,DOY,HR,price", "2024,183,1,10", "2024,183,2,20"], None, "01:00"),
         (["Tag,Nr,price", "2024-07-01,2,10", "2024-07-01,3,20"], "date=Tag,period=Nr", "01:00"),
         (["date,HE,price", "2024-07-01,2,10", "2024-07-01,3,20"], "hour_ending=HE", "01:00"),
         (["date,h1,h2,mean", "2024-07-01,10,20,15"], "price=h1..h2", "00:00"),
-        (["Year,Month,Day,Hour,Minute,price", "2024,7,1,1,5,10", "2024,7,1,2,5,20"], None, "01:05"),
+        (["Year,Month,Day,Hour,Minute,price", "2024,7,1,1,5,10", "2024.0,7.0,1.0,2.0,5.0,20"], None, "01:05"),
     ],
 )
 def test_named_price_columns(tmp_path, lines, columns, start):
@@ -140,6 +141,8 @@ def test_prices_take_their_zone_and_unit_from_above_and_skip_a_legend(tmp_path):
         ["Latitude: -33.5", "Longitude: -70.5", "UTC offset: -4"],
         ["# lat=33.5 S, lon=70.5°W", "# timezone = -04:00"],
         ["Latitude,-33.5", "Longitude (°W),70.5", "Time zone,UTC-4"],
+        ["Latitude：-3.35e1", "Longitude,(70.5)", "utc_offset_seconds,-14 400"],
+        ["lat,lon,time zone", "deg,deg,h", "-33.5,-70.5,-4"],
         ["name,lat,lon,time zone", "Santiago,-33.5,289.5,-4"],
     ],
 )
@@ -220,6 +223,11 @@ def test_signed_quantities(tmp_path):
         (20, 15),
         None,
     ]
+
+
+def test_a_total_is_no_signed_order(tmp_path):
+    with pytest.raises(UserError, match="line 4: this row is a total"):
+        read_book(write(tmp_path, "id,price,volume", "a,50,-15", "b,5,20", "Total,55,5"))
 
 
 def test_cumulative_curves(tmp_path):

@@ -139,6 +139,7 @@ def test_entsoe_newer_layout(tmp_path):
         ('"Jul 2, 2023 9:00 am"', {}),
         ("20230702T1300Z", {}),
         ("1688302800", {}),
+        ("2023070209", {}),
         ("45109.375", {}),
     ],
 )
@@ -155,6 +156,7 @@ def test_spellings_of_a_time(tmp_path, stamp, flags):
         ("price_usd_per_mwh", "250", None),
         ("Spot price (ct/kWh)", "25", None),
         ("Price (p/kWh)", "25", None),
+        ("Price (p/k Wh)", "25", None),
         ("Price (C$/MWh)", "250", "MWh"),
     ],
 )

@@ -98,6 +98,10 @@ PRICES = {
         ["Date,Hour,HOEP", *(f"2023-03-12,{n + 1},{n}" for n in range(24))],
         *(None, "2023-03-12T05:00", 60, 24),
     ),
+    "AESO's hour endings": (
+        ["Date (HE),Price ($),30Ravg ($)", "01/02/2024 24,0,9", "01/03/2024 01,1,9"],
+        *(None, "2024-01-03T06:00", 60, 2),
+    ),
     "AEMO's half hours": (
         ["REGION,SETTLEMENTDATE,RRP", "SA1,2019/01/01 00:30:00,0", "SA1,2019/01/01 01:00:00,1"],
         *(None, "2018-12-31T14:00", 30, 2),
@@ -312,8 +316,9 @@ def test_meteostats_bulk_files_are_in_utc(tmp_path, lines):
     assert weather.zone == ZoneInfo("Asia/Dubai")
 
 
-def test_gridlabds_dated_form_keeps_its_units_and_place(tmp_path):
-    head = ["$state_name=Texas", "$lat_deg=30", "$long_deg=-97", "temperature,solar_dir,solar_diff"]
+@pytest.mark.parametrize("first", ["", ","])
+def test_gridlabds_dated_form_keeps_its_units_and_place(tmp_path, first):
+    head = ["$state_name=Texas", "$lat_deg=30", "$long_deg=-97", f"{first}temperature,solar_dir,solar_diff"]
     weather = read_weather(
         write(tmp_path, *head, "2000-01-15 12:00:00,32,10,0", "2000-01-15 13:00:00,41,10,0")
     )

@@ -27,7 +27,7 @@ MAX_ORDERS = 1_000_000
 _NAMES = {
     "side": (
         *("side", "buy sell", "direction", "order type", "type"),
-        *("supply demand", "demand supply", "bid ask", "bid offer"),
+        *("supply demand", "demand supply", "bid ask", "bid offer", "sale purchase"),
     ),
     "price": ("price", "limit price", "bid price", "unit price", "limit"),
     "quantity": ("quantity", "qty", "volume", "amount", "power", "energy", "size"),
@@ -39,8 +39,8 @@ _NAMES = {
 }
 _SEARCH = Search("--columns", _NAMES, ("price", "quantity|supply", "quantity|demand"), publishers.BOOKS)
 _SIDES = {
-    **dict.fromkeys(("buy", "buyer", "demand", "bid"), Side.DEMAND),
-    **dict.fromkeys(("sell", "seller", "supply", "ask", "offer"), Side.SUPPLY),
+    **dict.fromkeys(("buy", "buyer", "demand", "bid", "purchase"), Side.DEMAND),
+    **dict.fromkeys(("sell", "seller", "supply", "ask", "offer", "sale"), Side.SUPPLY),
 }
 _UNNAMED = {Side.DEMAND: "buy", Side.SUPPLY: "sell"}
 # Words in the heading of a column that tells one auction from another.
@@ -48,6 +48,7 @@ _AUCTION = re.compile(
     r"(delivery|trading|settlement)?(hour|period|interval|date|day|start)|he|mtu|slot|(time)?step|product"
     r"|contract|symbol|market|auction|round|zone|area|region|node|stunde|hora|heure|periodo|datum|fecha"
 )
+_TOTAL = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt):?", re.IGNORECASE)
 _MOMENT = re.compile(r"(date)?time(stamp)?")  # The same, unless it tells when each order was made.
 
 
@@ -72,7 +73,7 @@ def _read(header: Header, decimal: str | None, marks: Mapping[str, str]) -> Orde
     roles = ("price", "supply", "demand") if is_curves else ("price", "quantity")
     numbers = {role: NumberColumn(table, role) for role in roles}
     auctions = {index: dict[str, None]() for index in _auction_columns(header)}
-    header = replace(header, columns=header.columns | {str(index): index for index in auctions})
+    header = replace(header, columns=header.columns | {str(index): index for index in (0, *auctions)})
     rows: list[tuple[int, str, Side | None]] = []
     for line, record in header.records(
         lambda record: record.get("side", "").lower() in sides or has_number(record[role] for role in roles)
@@ -83,6 +84,8 @@ def _read(header: Header, decimal: str | None, marks: Mapping[str, str]) -> Orde
             cause = f"the side {quoted(record['side'])} is none of buy, demand, bid, sell, supply, ask, offer"
             hint = f"give --columns buy=WORD,sell=WORD, or side=COLUMN with one of {listed(header.cells)}"
             raise table.fault(line, f"{cause}; {hint}")
+        if side is None and _TOTAL.fullmatch(record["0"]):
+            raise table.fault(line, "this row is a total, not an order; delete it")
         if record.get("bidder") == "" and header.layout is PLAIN:
             raise table.fault(line, "the bidder is empty")
         rows.append((line, str(record.get("bidder", "")), side))

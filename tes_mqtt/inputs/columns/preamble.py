@@ -3,14 +3,17 @@
 import re
 from collections.abc import Iterator
 from datetime import UTC, tzinfo
+from unicodedata import normalize
 
 from tes_mqtt.inputs.columns.header import Header, has_number
 from tes_mqtt.inputs.columns.headings import folded
 from tes_mqtt.inputs.tables.dates import split_stamp
+from tes_mqtt.inputs.tables.numbers import NumberColumn
 from tes_mqtt.inputs.tables.zones import fixed, zone_in_label
 
-_NUMBER = r"[+-]?\d{1,6}(?:[.,]\d+)?"
-_COORDINATE = rf"\b(?:%s)\s*([(\[][^)\]]*[)\]])?[\s:=,]*({_NUMBER})(?![\d.]|° ?\d)°? ?([NSEW]\b)?"
+_NUMBER = r"\(?[+-]?\d+(?:[.,]\d+)?(?:e[+-]?\d+)?(?:\)|-(?!\w))?"
+_COORDINATE = rf"\b(?:%s)\s*([(\[][^)\]\d]*[)\]])?[\s:=,]*((?>{_NUMBER}))(?!\.\d|° ?\d)°? ?([NSEW]\b)?"
+_NAMED_ZONE = r"^\W*(?:time.?zone|utc.offset)[\s:=,]+(.+)|\b(?:through \S+|times?(?: are)?) in (.+)"
 
 
 class Preamble:
@@ -18,17 +21,17 @@ class Preamble:
 
     def __init__(self, header: Header, more: str = "") -> None:
         self._header = header
-        self._rows = [
-            cells for line, cells in header.table.head if line <= header.line and cells != header.cells
-        ]
-        self.text = "\n".join([*self._named_values(), *map(",".join, self._rows), more]).replace("−", "-")
+        above = (cells for line, cells in header.table.head if line <= header.line)
+        self._rows = [cells for cells in above if cells != header.cells]
+        lines = [*self._named_values(), *map(",".join, self._rows), more]
+        self.text = normalize("NFKC", "\n".join(lines)).replace("−", "-")
 
     def search(self, pattern: str) -> re.Match[str] | None:
         return re.search(pattern, self.text, re.IGNORECASE | re.MULTILINE)
 
-    def number(self, name: str) -> float | None:
-        found = self.search(rf"^\W*(?:{name})[\s:=,]+({_NUMBER})[\s,]*$")
-        return float(found[1].replace(",", ".")) if found else None
+    def number(self, name: str, form: str = _NUMBER) -> float | None:
+        found = self.search(rf"^\W*({name})[\s:=,]+({form})[\s,]*$")
+        return self._parsed(found[1], found[2]) if found else None
 
     def date(self) -> str | None:
         stamps = (split_stamp(cell) for cells in reversed(self._rows) for cell in cells)
@@ -39,21 +42,20 @@ class Preamble:
         for names in ("latitude|lat", "longitude|long?"):
             if not (found := self.search(_COORDINATE % names)):
                 return None
-            number, side = float(found[2].replace(",", ".")), (found[3] or found[1] or "").strip("()[]° ")
+            number = self._parsed(names.partition("|")[0], found[2])
+            side = (found[3] or found[1] or "").strip("()[]° ")
             degrees.append(-abs(number) if side.upper() in ("S", "W") else number)
         return degrees[0], degrees[1] - 360 * (180 < degrees[1] <= 360)
 
     def zone(self) -> tzinfo | None:
         """The clock that the table's times follow."""
-        if (seconds := self.number("utc.offset.seconds")) is not None:
+        if (seconds := self.number("utc.?offset.?seconds", r"\W*\d.*?")) is not None:
             return self._fixed(seconds / 3600)
         if (hours := self.number(r"(?:time.?zone|utc.offset)(?: ?\(h\w*\))?")) is not None:
             return self._fixed(hours)
         if self.search(r"\bthrough .* in LST\b") and (place := self.place()):  # NASA's "local solar time".
             return self._fixed(round(place[1] / 15))
-        found = self.search(
-            r"^\W*(?:time.?zone|utc.offset)[\s:=,]+(.+)|\b(?:through \S+|times?(?: are)?) in (.+)"
-        )
+        found = self.search(_NAMED_ZONE)
         return zone_in_label(re.sub(r"^(?=[+-])", "UTC", found[1] or found[2])) if found else None
 
     def local_clock(self) -> tzinfo | None:
@@ -69,8 +71,12 @@ class Preamble:
         found = self.search(rf"^{re.escape(heading)}(?: units?[:,] ?(.+)|[\s:].*\((.+)\)[\s,]*$)")
         return found[1] or found[2] if found and heading else ""
 
+    def _parsed(self, name: str, text: str) -> float:
+        (column := NumberColumn(self._header.table, name)).add(0, text)
+        return float(column.values("comma" if "," in text else "point")[0] or 0)
+
     def _fixed(self, hours: float) -> tzinfo:
-        if not -12 <= hours <= 14:
+        if not -12 <= hours <= 14 or hours * 4 % 1:
             raise self._header.table.fault(None, f"the UTC offset of {hours:g} hours is not possible")
         return fixed(hours)
 
@@ -78,8 +84,9 @@ class Preamble:
         """Of several places, the one whose rows are read."""
         wanted = {self._header.cells[index]: pattern for index, pattern in self._header.only.items()}
         for position, names in enumerate(self._rows):
-            for values in self._rows[position + 1 :] if any(names[1:]) and not has_number(names) else ():
+            below = self._rows[position + 1 :] if any(names[1:]) and not has_number(names) else []
+            for values in filter(has_number, below):
                 row = dict(zip(names, values, strict=False))
                 if all(re.fullmatch(wanted[name], folded(row[name])) for name in wanted if name in row):
-                    yield from (f"{name}: {value}" for name, value in row.items() if has_number(values))
+                    yield from (f"{name}: {value}" for name, value in row.items())
                     break

@@ -1,7 +1,7 @@
 """A row's time, put together from the columns that it is spread over."""
 
 import re
-from datetime import tzinfo
+from datetime import date, timedelta, tzinfo
 
 from tes_mqtt.errors import UserError
 from tes_mqtt.inputs.columns.header import Header, is_value
@@ -21,7 +21,7 @@ TIME_NAMES = {
         *("interval end", "interval ending", "hour ending"),
         *("end time", "end date", "end", "to", "valid to"),
     ),
-    "date": ("date", "day", "datum", "delivery date", "dy"),
+    "date": ("date", "day", "datum", "delivery date", "dy", "doy", "day of year"),
     "year": ("year", "yr"),
     "month": ("month", "mo"),
     "minute": ("minute", "minutes", "min"),
@@ -30,11 +30,15 @@ TIME_NAMES = {
 ANY_TIME = "time|date|end"
 
 _RANGE = re.compile(r"\s[-–]\s|(?<=^\d\d:\d\d)[-–](?=\d\d:\d\d$)|(?<=^\d\d)[-–](?=\d\d$)")
+_COUNTS = {"year", "month", "date", "time", "minute", "period", "hour ending", "quarter"}
+_DAY_OF_YEAR = re.compile(r"(doy|day.of.year) [12][0-9]{3} [0-3]?[0-9]?[0-9]", re.IGNORECASE)
 _HOUR_ENDING = re.compile(r"(0?[1-9]|1[0-9]|2[0-4])(:00)*")
 
 
 def stamp_and_end(header: Header, line: int, record: dict[str, str]) -> tuple[str, str]:
     """A row's time and, if it gives one, the end of its interval, each joined to its date and zone."""
+    for role in _COUNTS.intersection(record) if "date" in record else ():
+        record[role] = record[role].removesuffix(".0")  # As programs print a whole number.
     start, end = record.get("time"), record.get("end", "")
     if "hour ending" in record:
         start, end = _hour_ending(header, line, record)
@@ -79,7 +83,10 @@ def repeated_time(header: Header, lines: tuple[int, int], shown: int, what: str,
 
 
 def _date(header: Header, line: int, record: dict[str, str]) -> str:
-    if not is_count(day := record["date"]):
+    day = record["date"]
+    if _DAY_OF_YEAR.fullmatch(f"{header.label('date')} {record.get('year')} {day}"):
+        return str(date(int(record["year"]), 1, 1) + timedelta(int(day) - 1))
+    if not is_count(day):
         return day
     if "year" not in record or "month" not in record:
         cause = f"{quoted(day)} under {quoted(header.label('date'))} is a day with no month and year"

@@ -4,7 +4,6 @@ import re
 from array import array
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from unicodedata import normalize
 
 from tes_mqtt.inputs.columns.header import Header, Record
 from tes_mqtt.inputs.columns.headings import folded
@@ -88,10 +87,13 @@ class PriceRows:
 
     def _of_one_node(self, records: Iterable[Record]) -> Iterator[Record]:
         nodes: dict[tuple[str, str], bool] = {}  # Whether each name and id is wanted.
+        first_spelt: dict[tuple[str, str], tuple[str, str]] = {}
         chosen = 0
         in_header = next((label for label in self.header.labels if "BZN|" in label), "")
         for line, record in records:
-            node = normalize("NFC", record.get("node", in_header)), record.get("node id", "")
+            node = record.get("node", in_header), record.get("node id", "")
+            if node not in nodes:
+                node = first_spelt.setdefault((folded(node[0]), folded(node[1])), node)
             if node not in nodes:
                 if nodes and not any(node):
                     raise self.header.table.fault(line, "the row names no node")

@@ -42,7 +42,7 @@ def per_kwh(rows: PriceRows, flag: str | None, decimal: str | None) -> tuple[lis
 
 def _stated(label: str) -> tuple[str | None, bool]:
     """The unit of energy, and whether the money is in cents."""
-    found = re.search(r"(?:k|m|\b)wh", label)
+    found = re.search(r"(?:k|m|\b)wh", re.sub(r"\b([km]) wh", r"\1wh", label))
     return found and next(unit for unit in _EXPONENTS if unit.lower() == found[0]), bool(_CENTS.search(label))
 
 

@@ -43,6 +43,8 @@ def split_stamp(text: str) -> tuple[str, int, int | None] | None:
         return clock and (match[1], *clock)
     if re.fullmatch(r"1\d{9}(\d{3}|\.0+)?", text):  # Unix seconds or milliseconds.
         return *_split_seconds(int(text[:10])), 0
+    if re.fullmatch(r"20[0-9]{8}([0-9]{2})?", text):  # Date, hour and perhaps minute, run together.
+        return split_stamp(f"{text[:8]} {text[8:]}")
     if re.fullmatch(r"[3-6]\d{4}([.,]\d+)?", text):  # A spreadsheet's day number.
         return *_split_seconds(round((float(text.replace(",", ".")) + _EXCEL_EPOCH) * DAY)), None
     clock = _clock(text) if re.match(r"\d\d?(:|$| ?[AaPp])", text) else None

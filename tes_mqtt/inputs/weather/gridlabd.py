@@ -27,6 +27,7 @@ from tes_mqtt.inputs.weather.quantities import QUANTITY_NAMES, WeatherColumns
 _Stamp = tuple[int, int, int]  # Month, day, and second of the day.
 
 _STAMP = re.compile(r"(\d\d?):(\d\d?):([01]?\d|2[0-3])(?::([0-5]?\d))?(?::([0-5]?\d))?")
+_MARKS = {"#weather", "solar_dir", "solar_direct"}
 _UNITS = "°F, W/ft²"
 # Between them these have every calendar, under today's American clock changes and the earlier ones.
 _YEARS = (*range(2009, 2037), *range(2008, 1986, -1))
@@ -34,14 +35,15 @@ _YEARS = (*range(2009, 2037), *range(2008, 1986, -1))
 
 def recognise_gridlabd(table: Table, search: Search) -> Callable[[Flags], Weather] | None:
     stamps = [cells[0] for _, cells in table.head if _STAMP.fullmatch(cells[0])]
-    has_metadata = any(re.match(r"\$\w+ *=|#weather$", cells[0]) for _, cells in table.head)
+    has_metadata = any(re.match(r"\$\w+ *=", cells[0]) for _, cells in table.head)
     yearless = bool(stamps) and (has_metadata or stamps[0].count(":") > 2)
     dated = any(":" in cells[0] and (split_stamp(cells[0]) or [""])[0] for _, cells in table.head)
+    marked = has_metadata or any(_MARKS.intersection(cells) for _, cells in table.head)
     quantities = replace(search, names=QUANTITY_NAMES, required=("temperature",), layouts=())
-    if not (yearless or (dated and has_metadata)) or (header := quantities.find(table)) is None:
+    if not (yearless or (dated and marked)) or (header := quantities.find(table)) is None:
         return None
     shift = int(header.cells[0].lower() not in ("", "time", "timestamp", "datetime", "date"))
-    if not yearless and (not shift or search.find(table)):  # A plain table, with a column for its times.
+    if not yearless and search.find(table):  # A plain table, with a column for its times.
         return None
     columns = {"time": 0} | {role: index + shift for role, index in header.columns.items()}
     cells = ["time"] * shift + header.cells
