@@ -30,7 +30,7 @@ from tes_mqtt.runtime.monitor import Monitor
 from tes_mqtt.runtime.upkeep import UPKEEP_SECONDS, DiskWatch, expiry_alarms, pruning
 from tes_mqtt.storage.folder import LEDGER_FILE, Folder
 from tes_mqtt.storage.ledger import Ledger
-from tes_mqtt.storage.ledger_file import Damaged, set_aside
+from tes_mqtt.storage.ledger_file import Check, Damaged, is_damage, set_aside
 from tes_mqtt.transport.endpoint import Endpoint
 from tes_mqtt.transport.expiry import own_expiry
 from tes_mqtt.transport.mqtt import Connection
@@ -59,6 +59,7 @@ class Participant(ABC, Generic[R]):
         self._timer: int | None = None
         self._disk = DiskWatch(folder.path)
         self._prune_at = 0.0
+        self._check: Check = "start"
         network.call_soon(self._look_ahead)
 
     @abstractmethod
@@ -82,7 +83,7 @@ class Participant(ABC, Generic[R]):
     def _restore(self, build: Callable[[Ledger], R], *, spare_disk: bool = False) -> R:
         path = self.folder.path / LEDGER_FILE
         try:
-            self._ledger = Ledger(path, spare_disk=spare_disk)
+            self._ledger = Ledger(path, spare_disk=spare_disk, check=self._check)
             return build(self._ledger)
         except Damaged as damage:
             if self._ledger:
@@ -233,6 +234,7 @@ class Participant(ABC, Generic[R]):
         self.monitor.observe(Alarm(code, detail))
 
     def _disk_alarm(self, error: Exception) -> None:
+        self._check = "whole" if is_damage(error) else "start"
         is_locked = getattr(error, "sqlite_errorcode", 0) & 0xFF == sqlite3.SQLITE_BUSY
         cause = "another program has locked it" if is_locked else error
         self._alarm(AlarmCode.DISK_FAILED, f"cannot write {self.folder.path / LEDGER_FILE}: {cause}")

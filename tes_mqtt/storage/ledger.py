@@ -5,7 +5,16 @@ from pathlib import Path
 
 from tes_mqtt.market.numbers import from_units, plain
 from tes_mqtt.protocol.records import Document, Evidence, Missed, Outcome, Receipt, Record, SumReleased
-from tes_mqtt.storage.ledger_file import Damaged, M, checked, open_for_writing, pack, unpack, with_checksum
+from tes_mqtt.storage.ledger_file import (
+    Check,
+    Damaged,
+    M,
+    checked,
+    open_for_writing,
+    pack,
+    unpack,
+    with_checksum,
+)
 
 _ROSTERS_KEPT = 2
 
@@ -13,9 +22,9 @@ _ROSTERS_KEPT = 2
 class Ledger:
     """Raises `Damaged`, or `sqlite3.Error` and `OSError` for a disk that is full, read-only or failing."""
 
-    def __init__(self, path: Path, *, spare_disk: bool = False) -> None:
+    def __init__(self, path: Path, *, spare_disk: bool = False, check: Check = "start") -> None:
         """`spare_disk` is for a device's SD card: far fewer writes, and a power cut may lose the last few."""
-        self.database = open_for_writing(path, spare_disk=spare_disk)
+        self.database = open_for_writing(path, spare_disk=spare_disk, check=check)
 
     def close(self) -> None:
         self.database.close()

@@ -5,7 +5,7 @@ import sqlite3
 from contextlib import closing
 from itertools import count
 from pathlib import Path
-from typing import TypeVar
+from typing import Literal, TypeVar
 
 from tes_mqtt.errors import newer_format
 from tes_mqtt.protocol.wire.encoding import Model, decode, encode
@@ -66,13 +66,16 @@ CREATE TEMP TABLE totals (start, amounts);
 """
 
 M = TypeVar("M", bound=Model)
+# Evidence may be gigabytes, which a starting server has no time to read. It has checksums of its own.
+Check = Literal["start", "whole"]
+_CHECKED_AT_START = {"recovery", "state", "documents", "outcomes", "sums", "totals"}
 
 
 class Damaged(Exception):
     """The file is there, but it is not what was written."""
 
 
-def open_for_writing(path: Path, *, spare_disk: bool) -> sqlite3.Connection:
+def open_for_writing(path: Path, *, spare_disk: bool, check: Check) -> sqlite3.Connection:
     """Makes the ledger if there is none, and upgrades an older one."""
     if not path.exists():
         _create(path, spent_through=-1, spare_disk=spare_disk).replace(path)
@@ -80,9 +83,9 @@ def open_for_writing(path: Path, *, spare_disk: bool) -> sqlite3.Connection:
     # A writer that closes moves the log into the file, and a damaged file is to be kept as it was found.
     has_log = Path(f"{path}-wal").exists()
     if has_log:
-        connect(path, writable=False, thorough=True).close()
+        connect(path, writable=False, check=check).close()
     writable = os.access(path.parent, os.W_OK)
-    database = connect(path, writable=writable, thorough=not has_log)
+    database = connect(path, writable=writable, check=None if has_log else check)
     try:
         if writable:
             _prepare(database, spare_disk)
@@ -110,9 +113,9 @@ def set_aside(path: Path, spent_through: int, *, spare_disk: bool = False) -> Pa
     return kept
 
 
-def connect(path: Path, *, writable: bool, thorough: bool = False) -> sqlite3.Connection:
+def connect(path: Path, *, writable: bool, check: Check | None = None) -> sqlite3.Connection:
     log = Path(f"{path}-wal")
-    if thorough and log.exists():
+    if check and log.exists():
         with log.open("rb") as stream:  # SQLite would silently start a damaged log afresh.
             if stream.read(4) not in (b"", *_WAL_MAGIC):
                 raise Damaged("its write-ahead log is not one")
@@ -128,16 +131,20 @@ def connect(path: Path, *, writable: bool, thorough: bool = False) -> sqlite3.Co
             raise Damaged("it is not a ledger")
         if (version := database.execute("PRAGMA user_version").fetchone()[0]) > FORMAT:
             raise newer_format(path, version)
-        if thorough and database.execute("PRAGMA quick_check(1)").fetchone()[0] != "ok":
+        if check and not _is_intact(database, check):
             raise Damaged("it fails SQLite's integrity check")
         if version == 1 and not writable:
             database.executescript(_AS_FORMAT_2)
     except BaseException as error:
         database.close()
-        if getattr(error, "sqlite_errorcode", 0) & 0xFF in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
+        if is_damage(error):
             raise Damaged(str(error)) from None
         raise
     return database
+
+
+def is_damage(error: BaseException) -> bool:
+    return getattr(error, "sqlite_errorcode", 0) & 0xFF in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 
 
 def checked(blob: object) -> bytes:
@@ -159,6 +166,15 @@ def pack(record: Model) -> bytes:
 
 def with_checksum(data: bytes) -> bytes:
     return fingerprint(data)[:_CHECKSUM_BYTES] + data
+
+
+def _is_intact(database: sqlite3.Connection, check: Check) -> bool:
+    tables = {name for (name,) in database.execute("SELECT name FROM sqlite_master WHERE type = 'table'")}
+    has_evidence = "evidence" in tables and database.execute("SELECT 1 FROM evidence LIMIT 1").fetchall()
+    parts = (
+        [f"'{name}'" for name in tables & _CHECKED_AT_START] if has_evidence and check == "start" else ["1"]
+    )
+    return all(database.execute(f"PRAGMA quick_check({part})").fetchall() == [("ok",)] for part in parts)
 
 
 def _prepare(database: sqlite3.Connection, spare_disk: bool) -> None:

@@ -69,6 +69,7 @@ def test_an_expiry_is_a_metric_and_from_sixty_days_ahead_an_alarm(
         ("broker", "the broker's certificate has expired"),
     ],
 )
+@pytest.mark.slow
 def test_an_expired_certificate_is_named_and_its_renewal_needs_no_restart(
     make_lab, clients, start, monkeypatch, place, cause
 ):
@@ -108,6 +109,7 @@ def test_a_ledger_that_will_fill_the_disk_within_two_weeks_is_noticed(tmp_path, 
     ]
 
 
+@pytest.mark.slow
 def test_a_running_server_prunes_by_its_settings(make_lab, clients, start):
     lab = make_lab("--devices", 1, scheme="mqtt")
     path, now = lab.path / "aggregator/ledger.sqlite", int(time.time())

@@ -128,3 +128,17 @@ def test_damaged_evidence_is_named_by_its_cycle(tmp_path):
     (tmp_path / "ledger").write_bytes((tmp_path / "ledger").read_bytes().replace(b"pledges", b"pledgez"))
     with pytest.raises(UserError, match="evidence of cycle 42"), LedgerReader(tmp_path / "ledger") as reader:
         list(reader.evidence())
+
+
+def test_a_start_checks_all_but_the_evidence(tmp_path):
+    path = tmp_path / "ledger"
+    with closing(Ledger(path)) as ledger:
+        ledger.save([Evidence(manifest=1, roster=1, cycle=42, data=bytes(10**5))])
+    sound = path.read_bytes()
+    path.write_bytes(sound[: -3 * 4096] + bytes(3 * 4096))
+    Ledger(path).close()
+    with pytest.raises(Damaged):
+        Ledger(path, check="whole")
+    path.write_bytes(zero_a_page(sound))
+    with pytest.raises(Damaged):
+        Ledger(path)

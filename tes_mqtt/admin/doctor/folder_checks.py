@@ -133,7 +133,7 @@ def check_ledger(folder: Folder) -> Iterator[Finding]:
         yield ok("none yet; it is made at the first run")
         return
     try:
-        with closing(connect(path, writable=False, thorough=True)):
+        with closing(connect(path, writable=False, check="whole")):
             pass
     except (Damaged, sqlite3.Error) as error:
         yield failed(f"{path}: {error}; restart the participant, which sets a damaged ledger aside")
