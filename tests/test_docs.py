@@ -17,7 +17,7 @@ from tes_mqtt.protocol.wire.refusals import Reason
 from tests.needs import REPOSITORY
 from tests.processes import tes
 
-PAGES = {path: path.read_text() for path in [REPOSITORY / "README.md", *sorted(REPOSITORY.glob("docs/*.md"))]}
+PAGES = {path: path.read_text() for path in sorted([*REPOSITORY.glob("*.md"), *REPOSITORY.glob("docs/*.md")])}
 COMMANDS = typer.main.get_command(app).commands
 
 
@@ -57,7 +57,7 @@ def test_every_alarm_fallback_and_refusal_is_explained():
 def test_a_pages_commands_settings_and_links_are_real(path):
     text = PAGES[path]
     for line in "\n".join(blocks(text, "sh")).replace("\\\n", " ").splitlines():
-        for name, rest in re.findall(r"(?<!-u )(?<!entrypoint )(?<!lib/)\btes-mqtt (\w+)([^|&#]*)", line):
+        for name, rest in re.findall(r"\btes-mqtt (?!tes-mqtt|setup)(\w+)([^|&#]*)", line):
             known = {flag for parameter in COMMANDS[name].params for flag in parameter.opts}
             assert set(re.findall(r"(?<!\S)--[\w-]+", rest)) <= known | {"--help"}, line
     assert all(tomllib.loads(block) for block in blocks(text, "toml"))
@@ -67,6 +67,12 @@ def test_a_pages_commands_settings_and_links_are_real(path):
         if anchor:
             headings = re.findall(r"(?m)^#+ (.*)", linked.read_text())
             assert anchor in [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings]
+
+
+def test_the_files_that_contributors_are_sent_to_exist():
+    paths = re.findall(r"`(\w+/[\w./]*)`", PAGES[REPOSITORY / "CONTRIBUTING.md"])
+    assert paths
+    assert [path for path in paths if not (REPOSITORY / path).exists()] == []
 
 
 def test_every_help_has_an_example_and_loads_no_heavy_library():
