@@ -50,15 +50,22 @@ class MosquittoContainer(DockerContainer):
             working_dir=FOLDER_INSIDE,
         )
         engine = self.get_docker_client()
-        mode, engine_host = engine.get_connection_mode(), _as_address(engine.host())
-        if mode.use_mapped_port:
-            is_local = mode is ConnectionMode.docker_host and Endpoint(engine_host, _PORT).is_loopback
-            self.ports[str(_PORT)] = (engine_host, None) if is_local else None  # type: ignore[assignment]
+        self._mode = engine.get_connection_mode()
+        self._engine_host: str = "127.0.0.1" if engine.host() == "localhost" else engine.host()
+        if self._mode.use_mapped_port:
+            is_local = self._mode is ConnectionMode.docker_host and Endpoint(self.host, _PORT).is_loopback
+            self.ports[str(_PORT)] = (self.host, None) if is_local else None  # type: ignore[assignment]
 
     @property
     def host(self) -> str:
         """Where this process reaches the container."""
-        return _as_address(self.get_container_host_ip())
+        if self._mode is ConnectionMode.docker_host:
+            return self._engine_host
+        # Not `get_container_host_ip`, which reads a field that Podman leaves out.
+        container = self.get_wrapped_container()
+        container.reload()
+        network, *_ = container.attrs["NetworkSettings"]["Networks"].values()
+        return str(network["Gateway" if self._mode is ConnectionMode.gateway_ip else "IPAddress"])
 
     @property
     def url(self) -> str:
@@ -77,7 +84,3 @@ class MosquittoContainer(DockerContainer):
         except (TimeoutError, RuntimeError) as error:
             error.add_note(b"".join(self.get_logs()).decode(errors="replace"))
             raise
-
-
-def _as_address(host: str) -> str:
-    return "127.0.0.1" if host == "localhost" else host

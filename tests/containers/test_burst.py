@@ -5,6 +5,7 @@ from tes_mqtt.protocol.device.role import Device
 from tes_mqtt.protocol.device.shared_table import SharedTable
 from tes_mqtt.protocol.effects import Message, Refused, Save
 from tes_mqtt.protocol.records import Outcome
+from tes_mqtt.protocol.wire.bodies import Terms
 from tes_mqtt.runtime.restore import restore_server
 from tes_mqtt.storage.folder import Folder
 from tes_mqtt.storage.ledger import Ledger
@@ -60,7 +61,7 @@ def units(number):
 def station(network, url, path):
     folder = Folder(path)
     ledger = Ledger(path / "ledger.sqlite")
-    role = restore_server(folder, folder.keyring(), ledger, print)
+    role = restore_server(folder, folder.keyring(), ledger, lambda _: Terms(base_price="0.1", capacity=10**9))
     ledger.close()
     made = ConnectedGroup(network, folder.endpoint(url), [role])
     made.host.set_time(NOW)

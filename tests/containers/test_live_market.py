@@ -4,10 +4,12 @@ import os
 import re
 import shutil
 import sys
+import sysconfig
 import threading
 from decimal import Decimal
 
 import pytest
+from testcontainers.core.config import ConnectionMode, testcontainers_config
 
 from tes_mqtt import Bidder, Feeder, Market, Status
 from tes_mqtt.testing import LiveMarket, live_market  # noqa: F401
@@ -91,6 +93,13 @@ def test_the_coordinators_certificate_sees_the_sum_of_a_real_cycle_and_no_bid(li
     assert not [topic for topic in observer.topics if "/bid/" in topic]
 
 
+def test_with_proofs_it_ends_the_same_and_can_be_audited(live_market):  # noqa: F811
+    market = live_market(**traders(), proofs=True)
+    with Market(**traders()) as in_memory:
+        assert market.run_cycle() == in_memory.run_cycle()
+    tes("audit", market.folder / "coordinator")
+
+
 def test_exports_are_held_to_the_feeders_limit_as_in_memory(live_market):  # noqa: F811
     class Solar(Bidder):
         def bid(self, request):
@@ -115,13 +124,14 @@ def test_it_works_when_the_tests_run_in_a_container_beside_the_broker(engine, mo
     )
     socket = os.environ["DOCKER_HOST"].removeprefix("unix://")
     names = ("DOCKER_HOST", "TES_MQTT_MOSQUITTO_IMAGE", "TESTCONTAINERS_RYUK_DISABLED")
-    environment = {name: os.environ[name] for name in names} | {"PYTHONPATH": str(REPOSITORY)}
+    code = [str(REPOSITORY), sysconfig.get_path("purelib")]
+    environment = {name: os.environ[name] for name in names} | {"PYTHONPATH": ":".join(code)}
     container = engine.containers.run(
         image,
         # Docker makes this file, by which testcontainers knows where it is. Podman does not.
-        ["sh", "-c", 'touch /.dockerenv && exec "$@"', "sh", sys.executable, "-c", ONE_CYCLE],
+        ["sh", "-c", 'touch /.dockerenv && exec "$@"', "sh", "python3", "-c", ONE_CYCLE],
         environment=environment | ({"TESTCONTAINERS_CONNECTION_MODE": mode} if mode else {}),
-        volumes=[f"{path}:{path}:ro" for path in (socket, REPOSITORY, sys.prefix)],
+        volumes=[f"{path}:{path}:ro" for path in (socket, *code)],
         network_mode="bridge",
         detach=True,
     )
@@ -130,6 +140,14 @@ def test_it_works_when_the_tests_run_in_a_container_beside_the_broker(engine, mo
     finally:
         container.remove(force=True)
     assert (status, "price 0.10" in output) == (0, True), output
+
+
+def test_on_a_desktop_the_broker_is_published_on_loopback_only(engine, live_market, monkeypatch):  # noqa: F811
+    monkeypatch.setattr(testcontainers_config, "connection_mode_override", ConnectionMode.docker_host)
+    market = live_market(**traders())
+    port = market.broker_url.removeprefix("mqtts://127.0.0.1:")
+    bindings = [each.ports.get("8883/tcp") for each in engine.containers.list(ignore_removed=True)]
+    assert [{"HostIp": "127.0.0.1", "HostPort": port}] in bindings
 
 
 def test_a_bidders_exception_reaches_the_test(live_market):  # noqa: F811
