@@ -40,6 +40,7 @@ services:
         PYTHON_IMAGE: ${TES_MQTT_PYTHON_IMAGE:-docker.io/library/python:3.11.14-slim-bookworm}
     entrypoint: [python3, /opt/tes-mqtt/compose/set_up.py]
     command:
+      - --proofs
       - --devices=${TES_MQTT_DEVICES:-20}
       - --suppliers=${TES_MQTT_SUPPLIERS:-5}
       - --cycle-seconds=${TES_MQTT_CYCLE_SECONDS:-10}

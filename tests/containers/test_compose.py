@@ -74,7 +74,8 @@ class Project:
         mounts = {
             each["Name"]: {"bind": each["Destination"]} for each in self.container("setup").attrs["Mounts"]
         }
-        command = f"{script} && python3 /opt/tes-mqtt/compose/set_up.py --key-bits=2048"
+        flags = "--key-bits=2048 --devices=6 --suppliers=5 --cycle-seconds=4"
+        command = f"{script} && python3 /opt/tes-mqtt/compose/set_up.py {flags}"
         container = self.engine.containers.run(
             self.image, entrypoint=["sh", "-c", command], volumes=mounts, network_mode="none", detach=True
         )
@@ -104,6 +105,7 @@ def project(engine):
 def test_up_alone_leads_to_a_cleared_cycle(project):
     assert float(wait_for(project.cleared, "a cycle with every bid")[0]["quantity_kw"]) > 0
     assert project.container("setup").attrs["State"]["ExitCode"] == 0
+    project.shell("coordinator", "tes-mqtt audit coordinator")  # It fails for a market without proofs.
 
 
 def test_the_dashboard_is_the_only_port_and_is_on_loopback(project):
@@ -187,3 +189,14 @@ def test_the_set_up_replaces_only_a_market_that_it_did_not_finish(project):
     assert (status, "lost its volume aggregator" in output) == (2, True)
     status, output = project.set_up_after("test -f coordinator/ledger.sqlite && touch registrar/unfinished")
     assert (status, "Made a new market" in output) == (0, True)
+
+
+def test_a_market_made_without_proofs_carries_on_without_them(project):
+    project.compose("stop")
+    status, output = project.set_up_after("touch registrar/unfinished")
+    assert (status, "Made a new market" in output) == (0, True)
+    project.compose("down")
+    project.up()
+    assert "Keeping" in project.container("setup").logs().decode()
+    wait_for(project.cleared, "a cleared cycle")
+    assert project.shell("coordinator", "tes-mqtt audit coordinator || echo $?").split()[-1] == "2"

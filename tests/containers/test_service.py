@@ -1,6 +1,7 @@
 """devices/install.sh and its unit, under a real systemd in a container."""
 
 import os
+import re
 import secrets
 import subprocess
 import tomllib
@@ -84,7 +85,8 @@ def pi(machine):
     """Installed as the guide says, with a market on the same machine."""
     assert "Once you have a device's folder" in machine.run(f"umask 077; {INSTALL}")
     machine.run("""
-        tes-mqtt init /root/lab --devices 5 --cycle-seconds 3 --key-bits 2048 --broker mqtts://127.0.0.1:8883
+        tes-mqtt init /root/lab --proofs --devices 5 --cycle-seconds 3 --key-bits 2048 \\
+            --broker mqtts://127.0.0.1:8883
         mv /root/lab/devices/house-1 /root/house
         systemd-run --working-directory /root/lab/broker mosquitto -c mosquitto.conf
         systemd-run tes-mqtt run /root/lab
@@ -116,6 +118,26 @@ def test_the_installed_device_bids(pi):
     assert wait_for(cycles_with_every_bid, "the device's bid")[0]["price"]
     assert pi.unit("UnitFileState") == "enabled"
     assert pi.run("systemd-analyze verify tes-mqtt.service 2>&1") == ""
+
+
+def test_the_guides_doctor_line_sees_the_services_password(pi):
+    guide = (REPOSITORY / "docs/raspberry-pi.md").read_text()
+    [line] = re.findall(r"sudo (systemd-run.*?doctor device)", guide, re.DOTALL)
+    settings = pi.run(f"cat {DEVICE}/settings.toml")
+    login = '[broker]\nusername = "attic"\npassword_env = "ATTIC_PASSWORD"'
+    pi.run(f"cat >{DEVICE}/settings.toml", settings.replace("[broker]", login))
+    try:
+        assert "ATTIC_PASSWORD" in (done := pi.attempt(line)).stdout + done.stderr
+        pi.run("echo 'ATTIC_PASSWORD=two $words' >>/etc/default/tes-mqtt; chmod 600 /etc/default/tes-mqtt")
+        assert "Healthy" in pi.run(line)
+    finally:
+        pi.run(f"cat >{DEVICE}/settings.toml", settings + "\n")
+
+
+def test_the_install_is_light(pi):
+    size = int(pi.run("du --summarize --block-size=1 /opt/tes-mqtt").split()[0])
+    print(f"{size / 1e6:.1f} MB")
+    assert size <= 140_000_000
 
 
 def test_the_versions_are_those_of_the_constraints(pi):

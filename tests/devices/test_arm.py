@@ -8,12 +8,13 @@ from tests.processes import cycles_with, running, succeed, table, tes, wait_for
 
 @pytest.mark.slow
 @pytest.mark.timeout(900)
-def test_a_device_on_64_bit_arm_bids_in_a_cycle_that_clears(mosquitto, tmp_path):
+@pytest.mark.parametrize("flags", [[], ["--proofs"]], ids=["plain", "proofs"])
+def test_a_device_on_64_bit_arm_bids_in_a_cycle_that_clears(mosquitto, tmp_path, flags):
     python = os.environ.get("TES_MQTT_ARM_PYTHON") or missing("no ARM Python; run this under .ci/with-arm")
     assert succeed(python, "-c", "import platform; print(platform.machine())") == "aarch64\n"
     lab = tmp_path / "lab"
     sizes = ["--devices=5", "--suppliers=5", "--cycle-seconds=4", "--gate-seconds=3"]
-    tes("init", lab, *sizes, "--broker", mosquitto.url)
+    tes("init", lab, *sizes, *flags, "--broker", mosquitto.url)
     emulated = (lab / "devices/house-1").rename(tmp_path / "emulated")
 
     with running("run", lab), running("run", emulated, program=(python, "-m", "tes_mqtt")) as device:

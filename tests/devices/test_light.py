@@ -44,7 +44,7 @@ def test_it_fits_in_140_mb(venv):
 def test_a_devices_commands_work_there(venv, tmp_path):
     command, attic = venv / "bin/tes-mqtt", tmp_path / "attic"
     flags = ["--devices=4", "--min-bidders=4", "--cycle-seconds=3", "--gate-seconds=2", "--key-bits=2048"]
-    with Lab(tmp_path / "lab", f"mqtts://127.0.0.1:{free_port()}", *flags) as lab:
+    with Lab(tmp_path / "lab", f"mqtts://127.0.0.1:{free_port()}", "--proofs", *flags) as lab:
         profile = REPOSITORY / "devices/profiles/simulated.toml"
         succeed(
             command, "keygen", attic, "--invitation", lab.registrar / "invitation.toml", "--profile", profile
@@ -66,6 +66,7 @@ def test_a_devices_commands_work_there(venv, tmp_path):
         )
         assert "Healthy" in succeed(command, "doctor", attic)
     assert table(succeed(command, "export", attic, "--by-day"))
+    succeed(command, "audit", lab.path / "coordinator")
     assert json.loads(succeed(command, "bench", "--key-bits=2048", "--json"))["estimate"]["devices"] > 0
 
 
