@@ -59,7 +59,7 @@ class Planted(NamedTuple):
     edits: dict[str, str]
     complaint: str
     market: str = "auction"
-    likelier: tuple[str, ...] = ()  # Faults that make up half of the draws, to keep the search short.
+    likelier: tuple[str, ...] = ()  # Faults that are drawn more often, to keep the search short.
 
 
 PLANTED = {
@@ -71,10 +71,16 @@ PLANTED = {
     "dropped signature check": Planted(
         Envelope.verify, {"raise forged(self.stamp)": "pass"}, "false price|bad sum"
     ),
-    "second sum": Planted(Aggregator._release, {"Save((state, summary))": "Save((summary,))"}, "two sums"),
+    "second sum": Planted(
+        Aggregator._release, {"Save((state, summary))": "Save((summary,))"}, "two sums", likelier=("restart",)
+    ),
     "no minimum cohort": Planted(Collection.withheld, {"if is_root and": "if False and"}, "cohort too small"),
     "sums over different members": Planted(
-        Collection.withheld, {"if self.number > 0 and": "if False and"}, "different members", "iterative"
+        Collection.withheld,
+        {"if self.number > 0 and": "if False and"},
+        "different members",
+        "iterative",
+        ("cut_off",),
     ),
     "price that never expires": Planted(
         Device.tick, {"effects.append(PriceChanged(None))": "pass"}, "expired price"
@@ -90,7 +96,10 @@ PLANTED = {
         Follower._verify, {"manifest.clock_rollback": "manifest.version"}, "two sums", likelier=("rotate",)
     ),
     "second curve after a lost write": Planted(
-        Device._cycle_began, {"if self._is_unsure": "if False"}, "curve that was not counted"
+        Device._cycle_began,
+        {"if self._is_unsure": "if False"},
+        "curve that was not counted",
+        likelier=("lose_write",),
     ),
     "form left out": Planted(
         claims._feeder,
