@@ -239,6 +239,28 @@ def test_zeros_for_a_and_s_do_not_pass_another_plaintext():
     assert_each_fails([zeros, changed(bid(), FIRST_S, lambda number: number ^ 1)])
 
 
+def test_a_shared_factor_does_not_pass_half_a_plaintext():
+    """With A and S̄ multiples of p, both sides are 0 modulo p², whatever the plaintext is modulo p."""
+    p, q, n = PRIVATE.p, PRIVATE.q, PUBLIC.n
+    zero_at_p = p**2 * pow(p**2, -1, q**2)  # And 1 modulo q².
+
+    def respond(statement, witness, masks, block_masks, block_responses):
+        forged[:] = [PUBLIC.add(ciphertext, 1 + q * n) for ciphertext in statement.ciphertexts]
+        return prover.respond(
+            replace(statement, ciphertexts=forged),
+            witness,
+            masks,
+            [PUBLIC.add(mask, zero_at_p) for mask in block_masks],
+            lambda e: [min(s * zero_at_p % n, -s * zero_at_p % n) for s in block_responses(e)],
+        )
+
+    forged = []
+    with patch.object(bids, "respond", respond):
+        one = bid()._replace(ciphertexts=forged)
+    wrong_s = changed(bid(), FIRST_S, lambda number: number ^ 1)
+    assert_each_fails([one, wrong_s, changed(bid(), FIRST_S, lambda _: p), one, wrong_s])
+
+
 def test_a_factor_of_minus_one_harms_no_one():
     def negated(statement: Statement):
         ciphertexts = [PUBLIC.n_squared - ciphertext for ciphertext in statement.ciphertexts]

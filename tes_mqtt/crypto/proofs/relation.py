@@ -1,9 +1,10 @@
 """What a proof is about, how it is written, and the two challenges that bind it to its statement."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import groupby
+from operator import add, sub
 from typing import NamedTuple
 
 import gmpy2
@@ -94,13 +95,11 @@ class Relation:
 
     def linear_parts(self, values: Sequence[int]) -> list[int]:
         """Each form at these values, without its constant."""
-        parts = []
-        for terms in self.forms:
-            total = 0
-            for place, coefficient in terms:
-                total += coefficient * values[place]
-            parts.append(total)
-        return parts
+        if self._differences:
+            value_at = [*values, 0].__getitem__
+            added, subtracted = self._differences
+            return list(map(sub, map(value_at, added), map(value_at, subtracted)))
+        return [sum(coefficient * values[place] for place, coefficient in terms) for terms in self.forms]
 
     def pack(self, values: Sequence[int]) -> list[int]:
         """Each block's weighted sum. Masks and responses are wider than their slots, and overlap."""
@@ -152,6 +151,16 @@ class Relation:
     @cached_property
     def digest(self) -> bytes:
         return hash_fields([b"tes-mqtt proof relation 1", *self.fields()], 64)
+
+    @cached_property
+    def _differences(self) -> tuple[list[int], list[int]] | None:
+        """If each form is one variable less another, as in a bid, their places. -1 stands for none."""
+        places = [{coefficient: place for place, coefficient in terms} for terms in self.forms]
+        if any(
+            len(terms) != len(each.keys() & {1, -1}) for terms, each in zip(self.forms, places, strict=True)
+        ):
+            return None
+        return [each.get(1, -1) for each in places], [each.get(-1, -1) for each in places]
 
     @property
     def _key_bytes(self) -> int:
@@ -210,10 +219,10 @@ class Statement:
         return int.from_bytes(hash_fields(fields, _CHALLENGE_BYTES))
 
 
-def sums_of_three(numbers: Iterable[int]) -> list[int]:
+def sums_of_three(numbers: Iterable[int]) -> Iterator[int]:
     """From a number for each root, one for each form."""
     each = iter(numbers)
-    return [first + second + third for first, second, third in zip(each, each, each, strict=True)]
+    return map(add, map(add, each, each), each)
 
 
 def _runs(widths: Iterable[int]) -> _Runs:

@@ -6,6 +6,7 @@ the kind that failed, and a false statement, which fails the cheapest, costs lit
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from itertools import compress
 from operator import mul
 from typing import Generic, NamedTuple, TypeVar
 
@@ -59,16 +60,17 @@ def verify(proofs: Sequence[tuple[Statement, bytes]]) -> list[bool]:
 
 
 def _check_ranges(statement: Statement, proof: Proof) -> None:
+    """That each is also coprime to its modulus is checked for a whole batch at once, in `_strike_out`."""
     relation, sent = statement.relation, proof.announcement
-    relation.group.product([statement.commitment, *sent[:5]])
     if len(statement.ciphertexts) != len(relation.blocks):
         raise ValueError("wrong number of ciphertexts")
+    ranges = [(relation.group.modulus, [statement.commitment, *sent[:5]])]
     if public := relation.public:
-        # With A = S̄ = 0 any plaintext would pass, and so would the rest of its batch.
-        public.check_ciphertext(*statement.ciphertexts, *sent.block_masks, *proof.block_responses)
+        ranges.append((public.n_squared, [*statement.ciphertexts, *sent.block_masks]))
         # Squares are compared, so -S̄ would pass too. Only the smaller of the two is the proof.
-        if any(2 * response > public.n for response in proof.block_responses):
-            raise ValueError("a block's response is above half of n")
+        ranges.append((public.n // 2 + 1, list(proof.block_responses)))
+    if not all(min(numbers) > 0 and max(numbers) < limit for limit, numbers in ranges):
+        raise ValueError("a number is out of its range")
 
 
 class _Batch:
@@ -79,18 +81,19 @@ class _Batch:
         self._owners: set[int] = set()
         self._terms: list[_Equation[tuple[int, int]]] = []
         self._blocks: list[_Equation[tuple[int, int]]] = []
-        self._values: list[_Equation[_Powers]] = []
-        self._roots: list[_Equation[_Powers]] = []
+        self._openings: list[_Equation[_Powers]] = []  # Of V and of W.
 
     def add(self, owner: int, statement: Statement, proof: Proof) -> None:
         relation, sent, responses = statement.relation, proof.announcement, proof.responses
-        count = len(relation.variables)
+        count, constants = len(relation.variables), statement.constants
         e, weights = statement.challenge(sent), statement.form_weights(sent.roots)
         z, y = responses[:count], responses[count:-2]
         folded = (
             sum(map(mul, weights, sums_of_three(map(mul, y, y))))
             - 4 * e * sum(map(mul, weights, relation.linear_parts(z)))
-            - e * e * (4 * sum(map(mul, weights, statement.constants)) + sum(weights))
+            - e
+            * e
+            * (4 * sum(map(mul, compress(weights, constants), filter(None, constants))) + sum(weights))
         )
         stride = 8 * relation.widest_response + _SUM_ROOM_BITS
         values = _Powers(relation.value_bases, stride, gmpy2.pack(z, stride))
@@ -98,8 +101,8 @@ class _Batch:
 
         self._owners.add(owner)
         self._terms.append(_Equation(owner, sent.linear_term, e, sent.constant_term, (folded, responses[-1])))
-        self._values.append(_Equation(owner, statement.commitment, e, sent.value_masks, values))
-        self._roots.append(_Equation(owner, sent.roots, e, sent.root_masks, roots))
+        self._openings.append(_Equation(owner, statement.commitment, e, sent.value_masks, values))
+        self._openings.append(_Equation(owner, sent.roots, e, sent.root_masks, roots))
         for ciphertext, mask, response, plaintext in zip(
             statement.ciphertexts, sent.block_masks, proof.block_responses, relation.pack(z), strict=True
         ):
@@ -109,8 +112,7 @@ class _Batch:
         modulus = self._group.modulus
         self._strike_out(self._terms, self._terms_side, modulus)
         self._strike_out(self._blocks, self._blocks_side, self._n * self._n)
-        self._strike_out(self._values, self._powers_side, modulus)
-        self._strike_out(self._roots, self._powers_side, modulus)
+        self._strike_out(self._openings, self._powers_side, modulus)
         return self._owners
 
     def _strike_out(
@@ -119,10 +121,17 @@ class _Batch:
         """Drops the owner of every equation that does not hold."""
 
         def error(part: _Weighted[_Right]) -> int:
-            """The square of left side over right side. Unsquared, a factor of -1 would pass half the time."""
+            """The square of left side over right side. Unsquared, a factor of -1 would pass half the time.
+
+            It is 0 if any number in these equations shares a factor with the modulus, since its side then
+            does too. Else both sides could be 0, and a ciphertext of anything would pass with all its batch.
+            """
             powers = [(equation.subject, equation.challenge * weight) for equation, weight in part]
             powers += [(equation.mask, weight) for equation, weight in part]
-            ratio: int = public_product(powers, modulus) * gmpy2.invert(right_side(part), modulus)
+            left, right = public_product(powers, modulus), right_side(part)
+            if gmpy2.gcd(left * right, modulus) != 1:
+                return 0
+            ratio: int = left * gmpy2.invert(right, modulus)
             return ratio * ratio % modulus
 
         def search(part: _Weighted[_Right], part_error: int) -> None:
@@ -131,16 +140,22 @@ class _Batch:
             if part[0][0].owner == part[-1][0].owner:
                 self._owners.discard(part[0][0].owner)
                 return
+            first, second = part[: len(part) // 2], part[len(part) // 2 :]
+            first_error = error(first)
+            search(first, first_error)
             # Errors multiply, so the second half's comes free. The weights are secret, so they serve again.
-            half = len(part) // 2
-            first_error = error(part[:half])
-            search(part[:half], first_error)
-            search(part[half:], part_error * gmpy2.invert(first_error, modulus) % modulus)
+            if first_error:
+                search(second, part_error * gmpy2.invert(first_error, modulus) % modulus)
+            else:
+                search(second, error(second))
 
-        if left := [equation for equation in equations if equation.owner in self._owners]:
+        if standing := [equation for equation in equations if equation.owner in self._owners]:
             # Never 0, which would drop an equation. The first needs no weight.
-            weights = [1, *(weight + 1 for weight in entropy.random_numbers([WEIGHT_BITS] * (len(left) - 1)))]
-            whole = list(zip(left, weights, strict=True))
+            weights = [
+                1,
+                *(weight + 1 for weight in entropy.random_numbers([WEIGHT_BITS] * (len(standing) - 1))),
+            ]
+            whole = list(zip(standing, weights, strict=True))
             search(whole, error(whole))
 
     def _terms_side(self, part: _Weighted[tuple[int, int]]) -> int:
@@ -160,7 +175,7 @@ class _Batch:
 
     def _powers_side(self, part: _Weighted[_Powers]) -> int:
         """Π g^z, or Π u^y h^z_σ"""
-        totals: dict[int, _Powers] = {}  # One for each relation.
+        totals: dict[int, _Powers] = {}  # One for each list of bases.
         for equation, weight in part:
             bases, stride, exponents = equation.right
             so_far = totals[id(bases)].exponents if id(bases) in totals else 0
