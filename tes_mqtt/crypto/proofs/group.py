@@ -55,10 +55,12 @@ class Group:
         return element.to_bytes(self.element_bytes, "big")
 
     def decode(self, data: bytes) -> int:
+        """Checks the range. Only a factor of the modulus could then fail `product`, or a proof."""
         if len(data) != self.element_bytes:
             raise ValueError(f"a commitment has {self.element_bytes} bytes")
         element: int = mpz.from_bytes(data, "big")
-        self.product([element])
+        if not 0 < element < self.modulus:
+            raise ValueError("a commitment must be above 0 and below its modulus")
         return element
 
     def product(self, elements: Iterable[int]) -> int:
