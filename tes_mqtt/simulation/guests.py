@@ -1,7 +1,7 @@
 """The bidders that join a simulation beside its homes: the user's own customers, and suppliers."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import reduce
 from operator import or_
 from pathlib import Path
@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, NamedTuple, cast, get_args
 from pydantic import Field, create_model
 
 from tes_mqtt.bidders.catalog import BidderSettings, make_bidder
+from tes_mqtt.bidders.equipment import uses_equipment
 from tes_mqtt.errors import UserError
 from tes_mqtt.inputs.series import Weather
 from tes_mqtt.inputs.tomlfile import Settings
@@ -44,9 +45,14 @@ class Guest(NamedTuple):
 
 
 def guests_from_tables(
-    customers: Iterable[Copies], suppliers: Iterable[BidderSettings], folder: Path, weather: Weather
+    customers: Sequence[Copies], suppliers: Sequence[BidderSettings], folder: Path, weather: Weather
 ) -> list[Guest]:
     """`folder` is where a custom bidder is looked for first."""
+    if any(uses_equipment(cast(BidderSettings, table)) for table in (*customers, *suppliers)):
+        raise UserError(
+            "a simulation runs on a virtual clock, so its bidders cannot steer real equipment; "
+            "leave the thermostat, relay or other connection out of the bidder's table"
+        )
     return [
         *(
             Guest(Side.DEMAND, table.name, make_bidder(cast(BidderSettings, table), folder, weather))

@@ -20,6 +20,13 @@ from tests.processes import table
 from tests.simulation.runs import HOT_AFTERNOON
 
 SMALL = {"houses": 5, "cycles": 3, "start": HOT_AFTERNOON, "plain": True}
+AIR_CONDITIONER = {
+    "kind": "air_conditioner",
+    "floor_area_m2": 99,
+    "cooling_kw": 7,
+    "unit": "C",
+    "preferred": 24,
+}
 ORDERS = {"kind": "orders", "orders": [{"price": 0.1, "quantity": 2}]}
 
 
@@ -88,6 +95,12 @@ def test_a_bidder_is_told_the_weather_and_may_have_any_name(tmp_path, monkeypatc
     assert list(tmp_path.iterdir()) == []
 
 
+def test_built_in_bidders_can_be_customers():
+    homes = simulate(customers=[AIR_CONDITIONER | {"name": "flat", "count": 2}], **SMALL).homes
+    assert [(home.name, home.group) for home in homes[5:]] == [("flat-1", "flat"), ("flat-2", "flat")]
+    assert homes[5].energy_kwh == homes[6].energy_kwh > 0
+
+
 def test_suppliers_given_as_objects_make_it_an_auction():
     [row] = simulate(suppliers={"sun": Steady(100)}, **SMALL | {"cycles": 1})
     assert (row.capacity_kw, row.price) == (100, 0)
@@ -121,6 +134,7 @@ def test_an_error_in_a_bidder_reaches_the_caller_and_what_ran_is_kept(tmp_path):
         ({"customers": [ORDERS | {"cuont": 2}]}, r"customers\[1\].cuont: unknown key; did you mean count"),
         ({"customers": [ORDERS | {"count": 60_000}] * 2}, "more than 100,000"),
         ({"customers": [{"kind": "solar", "rated_kw": 3}]}, "customer-1 cannot be a customer"),
+        ({"customers": [AIR_CONDITIONER | {"relay": {"pin": 17, "active_high": True}}]}, "real equipment"),
         ({"suppliers": [Steady()], "export_capacity_kw": 3}, "belongs to the feeder rule"),
         ({"attack": "forge"}, "leave out --plain"),
         ({"gridlabd": "a.glm"}, "leave out houses"),
