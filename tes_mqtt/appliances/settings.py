@@ -142,7 +142,7 @@ class EvSettings(Priced):
     def commute(self) -> Commutes:
         return Commutes(
             arrival_hour=_one(self.arrival_hour),
-            stay_hours=_one((self.departure_hour - self.arrival_hour) % 24),
+            stay_hours=_one((self.departure_hour - self.arrival_hour) % 24 or 24),
             daily_kwh=_one(self.daily_kwh / CHARGING_EFFICIENCY),
             battery_kwh=self.battery_kwh,
         )

@@ -8,9 +8,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from tes_mqtt.appliances.home import Homes, Owned
-from tes_mqtt.appliances.settings import (
-    Priced,
-)
+from tes_mqtt.appliances.settings import Priced
 from tes_mqtt.drivers.battery import BatteryTable
 from tes_mqtt.drivers.ev.settings import EvTable
 from tes_mqtt.drivers.room.settings import AirConditionerSettings, HeatPumpSettings
@@ -47,7 +45,7 @@ class HomeSettings(Priced):
         if not self.appliances():
             raise ValueError(f"a home needs a table for at least one of {', '.join(_APPLIANCES)}")
         if self.air_conditioner and self.heat_pump:
-            raise ValueError("give air_conditioner or heat_pump, not both; a heat pump also cools")
+            raise ValueError("give air_conditioner or heat_pump, not both; a heat pump can also cool")
         return self
 
     def appliances(self) -> dict[str, Settings]:
@@ -58,11 +56,8 @@ class HomeSettings(Priced):
         rest = self.model_copy(update=dict.fromkeys(without))
         if not rest.appliances():
             return None
-        only, climate, tank = (
-            np.zeros(1, dtype=np.int64),
-            rest.heat_pump or rest.air_conditioner,
-            rest.water_heater,
-        )
+        only = np.zeros(1, dtype=np.int64)
+        climate, tank = rest.heat_pump or rest.air_conditioner, rest.water_heater
         return Homes(
             count=1,
             houses=climate.house() if climate else None,

@@ -5,7 +5,7 @@ from datetime import datetime, timedelta
 import numpy as np
 
 from tes_mqtt.appliances.home import Homes, Moment
-from tes_mqtt.appliances.house.model import whole_units
+from tes_mqtt.appliances.house.model import Houses, whole_units
 from tes_mqtt.appliances.house.thermostats import State
 from tes_mqtt.inputs.series import Weather
 from tes_mqtt.market.bidding import Award, BidRequest
@@ -22,13 +22,7 @@ class SimulatedHome(BoundedBidder):
         self._home = home
         self._weather = weather
         self._time: datetime | None = None
-        house = None
-        if home.houses:
-            temperatures_f = np.array([home.houses.ramp.preferred_f] * 2)
-            house = State(
-                temperatures_f=temperatures_f, running=np.array([False]), seconds_since_switch=np.zeros(1)
-            )
-        self._state = home.first_state(house)
+        self._state = home.first_state(_at_rest(home.houses) if home.houses else None)
 
     def units(self, request: BidRequest) -> list[int]:
         now = self._catch_up(request.start, request.end)
@@ -52,3 +46,14 @@ class SimulatedHome(BoundedBidder):
         )
         self._time = start
         return Moment.of(self._weather, start, (end - start).total_seconds(), nearest=True)
+
+
+def _at_rest(house: Houses) -> State:
+    """At the preferred temperature: for heating if it heats, since it may have none for cooling."""
+    ramp = house.heating.ramp if house.heating else house.ramp
+    return State(
+        temperatures_f=np.array([ramp.preferred_f] * 2),
+        running=np.array([False]),
+        seconds_since_switch=np.zeros(1),
+        heating=np.array([ramp.heats]),
+    )

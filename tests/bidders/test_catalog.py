@@ -2,6 +2,7 @@ import shutil
 import subprocess
 import sys
 import tomllib
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 
@@ -9,6 +10,7 @@ import pytest
 import tomli_w
 
 from tes_mqtt.bidders.catalog import check_bidder, make_bidder, sample_profile
+from tes_mqtt.bidders.equipment import uses_equipment
 from tes_mqtt.errors import UserError
 from tes_mqtt.inputs.builtin import BUILTIN_START
 from tes_mqtt.inputs.tomlfile import read_toml
@@ -152,11 +154,12 @@ def test_each_shipped_profile_makes_a_bidder(path, tmp_path):
     shutil.copy(REPOSITORY / "devices/custom_bidder.py", tmp_path)
     profile = read_toml(path, Profile).bidder
     side = Side.SUPPLY if profile.kind in ("quadratic", "solar") else Side.DEMAND
-    bid = make_bidder(profile, tmp_path).bid(request(side, seconds=1800))
-    if getattr(profile, "thermostat", None) or getattr(profile, "relay", None):
+    asked = replace(request(side, seconds=1800), min_quantity=Decimal(-50 if profile.kind == "home" else 0))
+    bid = make_bidder(profile, tmp_path).bid(asked)
+    if uses_equipment(profile):
         assert bid is None  # Not started, so nothing has been read.
     else:
-        assert max(Curve.from_quantities(side, bid, 2).units) > 0
+        assert any(Curve.from_quantities(side, bid, 2).units)
 
 
 def test_each_folder_has_its_own_custom_module_even_under_a_taken_name(tmp_path):

@@ -1,17 +1,20 @@
 from dataclasses import replace
-from datetime import timedelta
+from datetime import datetime, timedelta
 from decimal import Decimal
+from pathlib import Path
 
 import pytest
 
-from tes_mqtt.bidders.catalog import check_bidder
+from tes_mqtt.bidders.catalog import check_bidder, make_bidder
 from tes_mqtt.bidders.equipment import uses_equipment
 from tes_mqtt.bidders.home import Home
 from tes_mqtt.errors import UserError
+from tes_mqtt.inputs.weather.reader import read_weather
 from tes_mqtt.market.bidding import ask
 from tes_mqtt.market.bounded_bidder import BoundedBidder
 from tes_mqtt.market.grid import PriceGrid
 from tests.bidder_inputs import AFTERNOON, HOME, award, bidder, request, settings
+from tests.needs import REPOSITORY
 
 TABLES = {
     "air_conditioner": {key: value for key, value in HOME.items() if key != "kind"},
@@ -59,6 +62,14 @@ def test_a_home_bids_the_sum_of_its_appliances_and_its_other_load():
     assert whole == pytest.approx(expected, abs=Decimal("0.05"))  # It is rounded once, not five times.
     assert whole[0] > 0 > whole[-1]
     assert alone[0] == bidder(HOME).bid(asking())
+
+
+def test_a_simulated_heat_pump_heats_on_a_cold_day_and_gives_way_to_the_price():
+    weather = read_weather(REPOSITORY / "examples/winter-weather.csv")
+    table = {"floor_area_m2": 120, "heating_kw": 12, "unit": "C", "preferred": 20}
+    home = make_bidder(settings({"kind": "home", "heat_pump": table}), Path(), weather)
+    bid = home.bid(asking(start=datetime.fromisoformat("2025-01-15T20:00-05:00"), seconds=900))
+    assert bid[0] > 2 > bid[-1]
 
 
 @pytest.mark.parametrize(("least", "most"), [(0, 50), (-2, 3)])
