@@ -6,6 +6,7 @@ from decimal import Decimal
 from pathlib import Path
 
 from tes_mqtt.bidders.catalog import BidderSettings, make_bidder
+from tes_mqtt.drivers.home_assistant.settings import HomeAssistantSettings
 from tes_mqtt.inputs.builtin import BUILTIN_START
 from tes_mqtt.inputs.tomlfile import Settings, validate
 from tes_mqtt.market.bidding import Award, BidRequest
@@ -21,6 +22,7 @@ NO_WAITING = {"min_on_seconds": 0, "min_off_seconds": 0}
 
 class Profile(Settings):
     bidder: BidderSettings
+    home_assistant: HomeAssistantSettings | None = None
 
 
 def settings(table):

@@ -64,7 +64,7 @@ def test_a_curve_never_rises_and_the_home_keeps_to_it(appliance, seed, seconds, 
     for number in range(4):
         now = moment(hour + number * seconds / 3600, seconds, outdoor_c)
         curves = homes.curves_kw(state, now, PRICES)
-        assert (np.diff(curves, axis=0) <= NOISE).all()
+        assert (np.diff(curves, axis=0) <= 0).all()
         assert (curves <= homes.max_kw(now.around) + NOISE).all()
         assert (curves >= -homes.max_export_kw() - NOISE).all()
 
