@@ -127,7 +127,9 @@ export function drawCurves(cycle) {
   function limit(kilowatts, sign, name, line) {
     if (kilowatts === null) return;
     const y = [Math.min(...curves[0].prices), Math.max(...curves[0].prices)];
-    traces.push({ x: y.map(() => sign * kilowatts), y, name, mode: "lines", line, hoverinfo: "skip" });
+    // Unseen markers make the axis leave room for a limit at its very edge.
+    const style = { mode: "lines+markers", marker: { opacity: 0 }, line, hoverinfo: "skip" };
+    traces.push({ x: y.map(() => sign * kilowatts), y, name, ...style });
   }
   if (curves.length) {
     limit(cycle.capacity, 1, "Limit", LIMIT);
