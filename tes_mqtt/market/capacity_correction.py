@@ -7,12 +7,13 @@ market, losses, and the error of the bidders' forecasts. Quantities are in units
 from collections import deque
 from collections.abc import Sequence
 from itertools import pairwise
-from math import ceil, sqrt
+from math import ceil
 from statistics import fmean
 
 REMEMBERED_CYCLES = 24
 _LEVEL_CYCLES = 3
-_DEVIATIONS = 3
+# About three standard deviations of a normal move. Unlike them, it is hardly swollen by a single jump.
+_MEAN_MOVES = 4
 
 
 class CapacityCorrection:
@@ -43,5 +44,5 @@ def _allowance(history: Sequence[int]) -> int:
     if not history:
         return 0
     level = max(history[-1], fmean(history[-_LEVEL_CYCLES:]))
-    moves = [(after - before) ** 2 for before, after in pairwise(history)]
-    return max(0, ceil(level + _DEVIATIONS * sqrt(fmean(moves or [0]))))
+    moves = [abs(after - before) for before, after in pairwise(history)]
+    return max(0, ceil(level + _MEAN_MOVES * fmean(moves or [0])))

@@ -71,8 +71,8 @@ def _topics_broker(folder: Folder) -> Endpoint | None:
     # A hardened broker allows one connection for each certificate, and ends the older one.
     if ours.certificate_file and (theirs.url, theirs.certificate_file) == (ours.url, ours.certificate_file):
         raise UserError(
-            f"{folder.path / SETTINGS_FILE}: [feeder.broker] has the coordinator's own broker and certificate, "
-            "and a second connection would end the first; keep the feeder's topics on another broker"
+            f"{folder.path / SETTINGS_FILE}: [feeder.broker] has the coordinator's own broker and "
+            "certificate, and a second connection would end the first; keep the topics on another broker"
         )
     return theirs.endpoint(folder.path)
 

@@ -77,7 +77,7 @@ class Meter:
     def __init__(self, settings: FeederSettings, clock: Clock = time.monotonic) -> None:
         self.topic = settings.meter_topic
         self._settings, self._clock = settings, clock
-        scale = ABSURD_FACTOR * max(settings.capacity_kw, settings.export_capacity_kw or 0)
+        scale = ABSURD_FACTOR * max(settings.capacity_kw, settings.export_capacity_kw or Decimal(0))
         self._range = settings.meter_range_kw or (-scale, scale)
         self._kw: float | None = None
         self._heard_at = self._summed_to = self._since = clock()

@@ -1,0 +1,149 @@
+"""Two copies of a GridLAB-D model: one whose houses are in the market, and a twin that is left alone."""
+
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack, closing
+from datetime import datetime, timedelta
+from decimal import Decimal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tes_mqtt.appliances.house.model import whole_units
+from tes_mqtt.errors import UserError
+from tes_mqtt.market.capacity_correction import REMEMBERED_CYCLES, CapacityCorrection
+from tes_mqtt.market.grid import PriceGrid
+from tes_mqtt.protocol.wire.bodies import Terms
+from tes_mqtt.simulation.gridlabd.climate import ModelWeather
+from tes_mqtt.simulation.gridlabd.devices import Devices
+from tes_mqtt.simulation.gridlabd.metering import MeteredModel, feeder_kw
+from tes_mqtt.simulation.gridlabd.simulator import Simulator
+from tes_mqtt.simulation.gridlabd.thermostats import Installation, Thermostats, read_setpoints_f
+from tes_mqtt.simulation.plant import Bounds, HomesCycle, Plant, PlantCycle
+from tes_mqtt.simulation.population import draw
+from tes_mqtt.simulation.scenario import Scenario
+from tes_mqtt.simulation.schedule import Schedule, make_schedule
+
+_WARM_UP_SECONDS = 4 * 3600
+_OUTDOOR_RANGE_F = range(-40, 141, 10)
+_NO_PRICE = np.array([np.nan])
+
+
+def open_model(scenario: Scenario, grid: PriceGrid) -> tuple[Schedule, Plant]:
+    assert scenario.gridlabd
+    if scenario.weather:
+        raise UserError("a GridLAB-D model has its own weather; leave out --weather")
+    with ExitStack() as stack:
+        market, twin = (
+            stack.enter_context(closing(Simulator(scenario.gridlabd, scenario.seed))) for _ in range(2)
+        )
+        if not market.names("house"):
+            raise UserError(f"{scenario.gridlabd}: the model has no `house` objects, so no one could bid")
+        twin.discard_output()
+        span, zone = market.clock()
+        weather = ModelWeather(market, zone)
+        schedule = make_schedule(scenario, weather, span)
+        plant = GridlabdPlant(scenario, schedule, grid, weather, market, twin)
+        stack.pop_all()
+    return schedule, plant
+
+
+class GridlabdPlant(Plant):
+    def __init__(
+        self,
+        scenario: Scenario,
+        schedule: Schedule,
+        grid: PriceGrid,
+        weather: ModelWeather,
+        market: Simulator,
+        twin: Simulator,
+    ) -> None:
+        seconds = scenario.cycle_seconds
+        warm_up = max(-(-_WARM_UP_SECONDS // seconds), 2)
+        for simulator in (market, twin):
+            simulator.start(
+                schedule.starts[0] - timedelta(seconds=warm_up * seconds), schedule.starts[-1], seconds
+            )
+        self._simulators, self._weather = (market, twin), weather
+        self._prices, self._units_per_kw = np.array(grid.prices, dtype=float), 10**scenario.grid.decimals
+        self._decimals = scenario.grid.decimals
+        self.names = market.names("house")
+        ramp = draw(scenario.population, len(self.names), scenario.seed)[0].ramp
+        self._installation = installation = Installation.of(market, ramp)
+        self._thermostats = thermostats = Thermostats(market, installation)
+        self._steps = steps = seconds // market.step_seconds
+        self._devices = Devices(thermostats, installation, ramp, market.step_seconds, steps)
+        self._market, self._twin = (MeteredModel(each, installation, steps) for each in (market, twin))
+        self._correction = CapacityCorrection()
+        self._cleared: int | None = None
+        self._warm_up(warm_up)
+        self.notes = list(self._describe())
+
+    def bounds(self, starts: Iterable[datetime]) -> Bounds:
+        return Bounds(self._most_units())
+
+    def bids(self, when: datetime) -> NDArray[np.int64]:
+        # A thermostat's minimum times can make a dearer case draw more, but demand must not rise with price.
+        kw = np.maximum.accumulate(self._devices.forecast_kw(self._prices)[::-1])[::-1]
+        return whole_units(kw.T, self._decimals)
+
+    def corrected(self, terms: Terms) -> Terms:
+        changes = {"capacity": max(terms.capacity - self._correction.imports, 0)}
+        if terms.export_capacity is not None:
+            changes["export_capacity"] = max(terms.export_capacity - self._correction.exports, 0)
+        return terms.model_copy(update=changes)
+
+    def note_cleared(self, units: int | None) -> None:
+        self._cleared = units
+
+    def advance(self, when: datetime, prices: Sequence[Decimal | None]) -> PlantCycle:
+        outdoor_c = self._weather.at(when).temperature_c
+        self._devices.steer(np.array([np.nan if price is None else float(price) for price in prices]))
+        market = self._run_market()
+        twins = self._twin.run_cycle(read_setpoints_f(self._simulators[1]))
+        self._weather.read()
+        return PlantCycle(outdoor_c, market, twins)
+
+    def close(self) -> None:
+        for simulator in self._simulators:
+            simulator.close()
+
+    def _run_market(self) -> HomesCycle:
+        cycle = self._market.run_cycle(self._thermostats.owners_f, self._devices.observe)
+        self._thermostats.follow_owners()
+        if self._cleared is None:
+            self._correction.skip()
+        else:
+            self._correction.record(round(feeder_kw(cycle) * self._units_per_kw), self._cleared)
+        return cycle
+
+    def _warm_up(self, cycles: int) -> None:
+        """The houses settle and the devices learn them. The meter's history begins as if they had bid."""
+        market, twin = self._simulators
+        self._thermostats.probe()
+        for left in range(cycles, 0, -1):
+            if left <= REMEMBERED_CYCLES:
+                self._cleared = round(self._devices.forecast_kw(_NO_PRICE).sum() * self._units_per_kw)
+                self._run_market()
+            for _ in range(self._steps):
+                twin.step()
+                if left > REMEMBERED_CYCLES:
+                    market.step()
+                    self._devices.observe()
+            self._thermostats.follow_owners()
+            self._devices.steer(_NO_PRICE)
+        self._weather.read()
+
+    def _most_units(self) -> int:
+        # The curves are smooth, so a tenth more covers what lies between these temperatures.
+        most_kw = max(float(self._installation.kw(outdoor_f).max()) for outdoor_f in _OUTDOOR_RANGE_F)
+        return int(1.1 * most_kw * self._units_per_kw) + 1
+
+    def _describe(self) -> Iterable[str]:
+        market, heads = self._simulators[0], self._market.flow.heads
+        where = f"at {', '.join(heads)}" if heads else "as the houses' sum, for want of a power flow"
+        yield (
+            f"GridLAB-D: {len(self.names):,} houses of {market.model.name}, in steps of "
+            f"{market.step_seconds} s; the load is measured {where}"
+        )
+        if held := self._thermostats.is_on_hold.sum():
+            yield f"GridLAB-D: {held:,} houses have scheduled setpoints, so their devices use a hold"

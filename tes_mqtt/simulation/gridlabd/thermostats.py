@@ -1,0 +1,169 @@
+"""All that a device knows of its GridLAB-D house: the thermostat, and the plate on the unit.
+
+It never sees the walls, the mass, the sun, the other loads or a meter.
+"""
+
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from tes_mqtt.appliances.house.building import BTU_H_PER_KW, Bools, Building, Construction, Floats, Integers
+from tes_mqtt.appliances.house.heating import Heating
+from tes_mqtt.appliances.house.ramp import Ramp
+from tes_mqtt.simulation.gridlabd.simulator import Simulator
+
+_USUAL_HUMIDITY = 0.5
+_NOTICED_F = 0.002  # GridLAB-D shows six digits.
+_SETPOINTS = ("heating_setpoint", "cooling_setpoint")
+
+
+class Mode(IntEnum):
+    OFF = 0
+    COOL = 1
+    HEAT = 2
+    AUX = 3  # The resistance heat, in place of the heat pump.
+
+
+class Reading(NamedTuple):
+    air_f: Floats
+    mode: Integers
+    outdoor_f: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Installation:
+    """Read once: the unit's ratings and the thermostat's settings."""
+
+    cooling: Building  # Only its air conditioner is used.
+    heating: Heating
+    can_cool: Bools
+    can_heat: Bools
+    deadband_f: Floats
+    min_seconds: Floats  # Between two switchings.
+    # What calls for the resistance heat. Each is out of reach where the thermostat does not use it.
+    aux_below_f: Floats  # Under the temperature at which heating starts.
+    aux_after_seconds: Floats
+    aux_outdoor_f: Floats
+
+    @classmethod
+    def of(cls, simulator: Simulator, ramp: Ramp) -> Self:
+        def number(key: str) -> Floats:
+            return simulator.numbers("house", key)
+
+        def says(key: str, word: str) -> Bools:
+            return np.array([word in text for text in simulator.texts("house", key).values()])
+
+        def aux(strategy: str, key: str, otherwise: float) -> Floats:
+            is_used = says("auxiliary_strategy", strategy) & says("auxiliary_system_type", "ELECTRIC")
+            return np.where(is_used, number(key), otherwise)
+
+        is_heat_pump = says("heating_system_type", "HEAT_PUMP")
+        cooler = Construction(
+            floor_area_ft2=number("floor_area"),
+            cop=number("cooling_COP"),
+            capacity_btu_h=number("design_cooling_capacity"),
+        )
+        return cls(
+            cooling=replace(Building.of(cooler), fan_kw=number("fan_design_power") / 1000),
+            heating=Heating(
+                ramp=ramp,
+                capacity_btu_h=number("design_heating_capacity"),
+                cop=np.select(
+                    [is_heat_pump, says("heating_system_type", "GAS")], [number("heating_COP"), np.inf], 1
+                ),
+                resistance_btu_h=number("auxiliary_heat_capacity"),
+                is_heat_pump=is_heat_pump,
+            ),
+            can_cool=~says("cooling_system_type", "NONE"),
+            can_heat=~says("heating_system_type", "NONE"),
+            deadband_f=number("thermostat_deadband"),
+            min_seconds=number("thermostat_cycle_time"),
+            aux_below_f=aux("DEADBAND", "aux_heat_deadband", np.inf),
+            aux_after_seconds=aux("TIMER", "aux_heat_time_delay", np.inf),
+            aux_outdoor_f=aux("LOCKOUT", "aux_heat_temperature_lockout", -np.inf),
+        )
+
+    def kw(self, outdoor_f: float) -> Floats:
+        """A row for each mode."""
+        fan_kw = self.cooling.fan_kw
+        return np.array(
+            [
+                0 * fan_kw,
+                self.can_cool * self.cooling.running_kw(outdoor_f),
+                self.can_heat * (self.heating.running_kw(outdoor_f) + fan_kw),
+                self.can_heat * (self.heating.resistance_btu_h / BTU_H_PER_KW + fan_kw),
+            ]
+        )
+
+    def heat_btu_h(self, outdoor_f: float) -> Floats:
+        """A row for each mode."""
+        fan = BTU_H_PER_KW * self.cooling.fan_kw
+        cooling = self.cooling.running_heat_btu_h(outdoor_f, _USUAL_HUMIDITY)
+        heating = self.heating
+        return np.array(
+            [0 * fan, cooling, heating.output_btu_h(outdoor_f) + fan, heating.resistance_btu_h + fan]
+        )
+
+
+class Thermostats:
+    """Setpoints have heating in row 0 and cooling in row 1.
+
+    A schedule in the model resets its house's setpoint at every step. Such a house is put on hold
+    instead: it is told the temperatures at which to switch, and its setpoints stay the owner's.
+    """
+
+    def __init__(self, simulator: Simulator, installation: Installation) -> None:
+        self._simulator, self._installation = simulator, installation
+        self.names = simulator.names("house")
+        self.owners_f = self.standing_f = self._shown_f = read_setpoints_f(simulator)
+        self.is_on_hold: Bools = np.zeros(len(self.names), dtype=bool)
+
+    def read(self) -> Reading:
+        modes = self._simulator.texts("house", "system_mode").values()
+        return Reading(
+            air_f=self._simulator.numbers("house", "air_temperature"),
+            mode=np.array([Mode.__members__.get(mode, Mode.OFF) for mode in modes], dtype=np.int64),
+            outdoor_f=float(self._simulator.numbers("house", "outdoor_temperature").mean()),
+        )
+
+    def probe(self) -> None:
+        """Moves every setpoint by a hair, so that `follow_owners` finds those that a schedule resets."""
+        self.write(self.owners_f + 5 * _NOTICED_F * np.array([[-1], [1]]))
+
+    def follow_owners(self) -> None:
+        """A setpoint that is not as the device left it is the owner's."""
+        shown_f = read_setpoints_f(self._simulator)
+        is_changed = _differ(shown_f, self._shown_f)
+        is_reset = (is_changed & ~_differ(shown_f, self.owners_f)).any(axis=0)
+        self.owners_f = np.where(is_changed, shown_f, self.owners_f)
+        self.standing_f, self._shown_f = np.where(self.is_on_hold, self.standing_f, shown_f), shown_f
+        for house in np.flatnonzero(is_reset & ~self.is_on_hold):
+            self._simulator.set(self.names[house], "thermostat_control", "BAND")
+        self.is_on_hold |= is_reset
+
+    def write(self, setpoints_f: Floats) -> None:
+        for row, house in np.argwhere(_differ(setpoints_f, self.standing_f)):
+            for key, degrees_f in self._properties(row, house, setpoints_f[row, house]).items():
+                self._simulator.set(self.names[house], key, float(degrees_f))
+        self._shown_f = read_setpoints_f(self._simulator)  # GridLAB-D keeps the two a deadband apart.
+        self.standing_f = np.where(self.is_on_hold, setpoints_f, self._shown_f)
+
+    def _properties(self, row: int, house: int, setpoint_f: float) -> dict[str, float]:
+        if not self.is_on_hold[house]:
+            return {_SETPOINTS[row]: setpoint_f}
+        half_band_f = self._installation.deadband_f[house] / 2
+        low_f, high_f = setpoint_f - half_band_f, setpoint_f + half_band_f
+        if row == 1:
+            return {"TcoolOn": high_f, "TcoolOff_dbg": low_f}
+        aux_f = max(low_f - self._installation.aux_below_f[house], 0)
+        return {"TheatOn_dbg": low_f, "TheatOff_dbg": high_f, "TauxOn_dbg": aux_f}
+
+
+def read_setpoints_f(simulator: Simulator) -> Floats:
+    return np.array([simulator.numbers("house", key) for key in _SETPOINTS])
+
+
+def _differ(one_f: Floats, other_f: Floats) -> Bools:
+    return np.abs(one_f - other_f) > _NOTICED_F

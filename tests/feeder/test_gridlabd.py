@@ -1,0 +1,164 @@
+"""GridLAB-D itself as the plant."""
+
+import csv
+import sys
+from contextlib import closing
+from datetime import UTC, datetime, timedelta
+from decimal import Decimal
+from importlib.util import find_spec
+
+import numpy as np
+import pytest
+
+from tes_mqtt.errors import UserError
+from tes_mqtt.market.grid import PriceGrid
+from tes_mqtt.simulation.gridlabd import plant as plant_module
+from tes_mqtt.simulation.gridlabd.plant import open_model
+from tes_mqtt.simulation.gridlabd.simulator import Simulator, parse_number
+from tes_mqtt.simulation.scenario import Scenario
+from tests.needs import REPOSITORY, missing
+from tests.simulation.runs import run
+
+GRID = PriceGrid.between(0, 1, "0.5")
+# Without a climate it is 74 °F outside, so these houses must cool.
+HOUSES = """
+clock { timezone PST+8PDT; starttime '2013-07-01 12:00:00'; stoptime '2013-07-01 12:30:00'; }
+module tape;
+module residential { implicit_enduses NONE; }
+schedule owner { * * * * * 60; }
+object house:..6 {
+  floor_area random.uniform(1500,2500); cooling_system_type ELECTRIC; air_temperature 60; mass_temperature 60;
+  heating_setpoint 50; cooling_setpoint %s; %s
+}
+"""
+POWER_FLOW = """
+module powerflow { solver_method FBS; }
+object %s { name head; bustype SWING; phases AN; nominal_voltage 7200; }
+object transformer_configuration {
+  name small; connect_type SINGLE_PHASE_CENTER_TAPPED; power_rating 25; powerA_rating 25;
+  primary_voltage 7200; secondary_voltage 120; impedance 0.02+0.02j;
+}
+object transformer { phases AS; from head; to street; configuration small; }
+object triplex_meter {
+  name street; phases AS; nominal_voltage 120;
+  object recorder { property measured_real_energy; interval 300; file street.csv; };
+}
+"""
+
+
+@pytest.fixture(autouse=True)
+def _needs_the_extra():
+    if find_spec("gridlabd") is None:
+        missing("the extra gridlabd is not installed")
+
+
+@pytest.fixture
+def model(tmp_path, monkeypatch):
+    def write(text):
+        path = tmp_path / "my models" / "model.glm"
+        path.parent.mkdir(exist_ok=True)
+        path.write_text(text.replace("; ", ";\n").replace("{ ", "{\n"))
+        monkeypatch.setattr(plant_module, "_WARM_UP_SECONDS", 3600)
+        return path
+
+    return write
+
+
+def at_price(path, price):
+    """What the houses bid at that price, and then did, in each cycle of the model's own clock."""
+    schedule, plant = open_model(Scenario(gridlabd=path), GRID)
+    with closing(plant):
+        bids, cycles = [], []
+        for start in schedule.starts:
+            bids.append(plant.bids(start).sum(axis=0) / 100)
+            cycles.append(plant.advance(start, [price] * len(plant.names)))
+    return schedule, plant, np.array(bids), cycles
+
+
+@pytest.mark.parametrize(
+    ("text", "number"), [("+1.5e+03 W", 1500), ("+3-4j VA", 3 - 4j), ("+2+90d V", 2j), ("-2+3.14159265r", 2)]
+)
+def test_gridlabds_ways_of_writing_a_number(text, number):
+    assert parse_number(text) == pytest.approx(number, abs=1e-6)
+
+
+def test_a_model_that_does_not_load_gets_gridlabds_own_message(model):
+    with pytest.raises(UserError, match=r"(?s)did not load.*model.glm\(15\).*flor_area"):
+        Simulator(model((HOUSES % (60, "")).replace("floor_area", "flor_area")).resolve(), 0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("text", "complaint"),
+    [
+        ("module market;\n", r"(?s)did not load.*market"),
+        ("module residential;\n", "no `house` objects"),
+        (
+            'module climate;\nobject climate { tmyfile "gone.tmy3"; }' + HOUSES % (60, ""),
+            r"(?s)did not start.*gone.tmy3",
+        ),
+    ],
+    ids=["market", "empty", "weather"],
+)
+def test_a_model_that_cannot_be_used_says_why(model, text, complaint):
+    with pytest.raises(UserError, match=complaint):
+        open_model(Scenario(gridlabd=model(text)), GRID)
+
+
+@pytest.mark.slow
+def test_the_seed_decides_the_houses_of_a_model_that_has_none(model):
+    areas = []
+    for seed in (0, 0, 1):
+        with closing(Simulator(model(HOUSES % (60, "")), seed)) as simulator:
+            areas.append(simulator.numbers("house", "floor_area").tolist())
+    assert areas[0] == areas[1] != areas[2]
+
+
+def test_without_the_extra_it_says_what_to_install(model, monkeypatch):
+    monkeypatch.setitem(sys.modules, "gridlabd", None)
+    with pytest.raises(UserError, match=r"pip install .*\[gridlabd\]"):
+        Simulator(model(""), 0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("setpoint", ["60", "owner*1"])
+def test_a_high_price_sheds_what_the_bids_foretold_even_under_a_schedule(model, setpoint):
+    schedule, plant, bids, cycles = at_price(model(HOUSES % (setpoint, "")), Decimal(1))
+    assert (schedule.starts[0], len(cycles)) == (datetime(2013, 7, 1, 19, tzinfo=UTC), 6)
+    assert ("use a hold" in " ".join(plant.notes)) == (setpoint != "60")
+    market, twins = (np.array([cycle[side].load_kw.sum() for cycle in cycles]) for side in (1, 2))
+    assert market == pytest.approx(bids[:, -1], abs=0.5)
+    assert market.mean() < twins.mean() / 2
+    assert cycles[-1].market.discomfort_c.mean() > 0.2 > cycles[-1].twins.discomfort_c.mean()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("head", ["meter", "node"])
+def test_the_samples_add_up_to_gridlabds_own_meter(model, head):
+    path = model(HOUSES % (60, "parent street;") + POWER_FLOW % head)
+    *_, cycles = at_price(path, None)
+    feeders = [cycle.market.feeder for cycle in cycles]
+    rows = [
+        row for row in csv.reader(path.with_name("street.csv").read_text().splitlines()) if row[0][0] != "#"
+    ]
+    watt_hours = {row[0][11:19]: float(row[1]) for row in rows}
+    assert len(watt_hours) == len(rows)  # Only one of the two copies wrote to it.
+    delivered = sum(each.load_kw - each.losses_kw for each in feeders[:5]) * 1000 / 12
+    assert delivered == pytest.approx(watt_hours["12:25:00"] - watt_hours["12:00:00"], rel=0.002)
+    assert min(each.losses_kw for each in feeders) > 0
+    assert 0.95 < min(each.min_voltage_pu for each in feeders) < 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("day", "hour"), [("hot", 15), ("cold", 3)])
+def test_the_shipped_feeder_keeps_its_limit_through_three_hours_of_its_peak(day, hour, monkeypatch):
+    monkeypatch.setattr(plant_module, "_WARM_UP_SECONDS", 2 * 3600)
+    example = Scenario.from_file(REPOSITORY / f"examples/gridlabd-{day}.toml")
+    start, limit = example.start + timedelta(hours=hour), float(example.capacity_kw)
+    rows, _ = run(gridlabd=example.gridlabd, start=start, cycles=36, capacity_kw=limit, encrypt_every=12)
+    congested = [row.load_kw for row in rows if row.status != "cleared"]
+    assert max(row.uncontrolled_kw for row in rows) > 1.05 * limit
+    assert max(row.load_kw for row in rows) <= 1.03 * limit
+    assert sum(load <= limit for load in congested) >= 0.95 * len(congested) > 10
+    assert [(row.bids, row.plaintext_error) for row in rows if row.encrypted] == [(72, 0)] * 3
+    assert min(row.correction_kw for row in rows) > 40
