@@ -87,7 +87,7 @@ BOOKS = (
     Layout("JEPX",
            "price=入札価格, supply=売入札量累積, demand=買入札量累積,"
            "date?=電力受渡日, product?=商品コード, area?=分断エリア連番",
-           only="area=|-1"),
+           only="area=|-1", unit="¥/kWh"),
     Layout("ASSUME", "quantity=volume, bidder=unit id, start=start time", shows="bid.?id", sides="buy=-"),
 )
 # fmt: on

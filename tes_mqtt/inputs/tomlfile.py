@@ -74,10 +74,10 @@ def _plain(value: Any) -> Any:
     """With Python's numbers in place of numpy's, and floats without their noise."""
     if type(value) is dict:
         return {key: _plain(item) for key, item in value.items()}
-    if type(value) in (list, tuple) or getattr(value, "ndim", 0):
+    if type(value) in (list, tuple) or getattr(value, "ndim", None):
         return (tuple if type(value) is tuple else list)(map(_plain, value))
     if type(value).__name__.startswith("float") and 1e-300 < abs(float(value)) < 1e15:
-        return float(to_decimal(value) if getattr(value, "itemsize", 8) < 8 else _decimal(str(value)))
+        return float(_decimal(str(value)) if isinstance(value, float) else to_decimal(value))
     return value.item() if hasattr(value, "dtype") else value
 
 

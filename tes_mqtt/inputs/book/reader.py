@@ -127,9 +127,9 @@ def _read(header: Header, decimal: str | None, marks: Mapping[str, str]) -> Orde
             raise table.fault(line, "the curve turns back" if is_curves else negative)
         curves.setdefault((bidder or _UNNAMED[side], side), []).append(order)
     decimals = max(decimals_needed(order.quantity) for *_, order in entries)
-    price_unit, quantity_unit = (unit_of(header.label(role)) for role in roles[:2])
+    units = header.layout.unit or unit_of(header.label("price")), unit_of(header.label(roles[1]))
     warnings = (*(f"all rows are cleared as one book, but {each}" for each in mixtures), *header.skipped)
-    return OrderBook(table.source, curves, decimals, price_unit, quantity_unit, tuple(notes), warnings)
+    return OrderBook(table.source, curves, decimals, *units, tuple(notes), warnings)
 
 
 def _auction_columns(header: Header) -> set[int]:

@@ -39,7 +39,7 @@ class Header:
         """Each row that is wanted. Rows that fail `is_data` are left out if they end the table."""
         columns, named = self.columns.items(), len(trimmed(self.cells))
         anchors = [role for role in ("time", "end", "date", "period") if role in self.columns]
-        is_data = is_data or (lambda record: any(is_value(record[role]) for role in anchors))
+        is_data = is_data or (lambda record: any(map(is_value, map(record.__getitem__, anchors))))
         held: list[tuple[int, list[str], dict[str, str]]] = []
         started = False
         for line, cells in self._wanted(self._rows()):
@@ -81,7 +81,7 @@ class Header:
         heading, width = trimmed(self.cells), max([*self.columns.values(), *self.only]) + 1
         for line, cells in self.table.rows():
             if line > self.line and cells[: len(heading)] != heading and not self._is_comment(cells):
-                yield line, cells + [""] * (width - len(cells))
+                yield line, cells if len(cells) >= width else cells + [""] * (width - len(cells))
 
     def _wanted(self, rows: Iterator[Row]) -> Iterator[Row]:
         for index, pattern in self.only.items():
@@ -120,4 +120,4 @@ def has_number(cells: Iterable[str]) -> bool:
 
 
 def is_value(cell: str) -> bool:
-    return bool(_NUMBER_START.match(cell) or split_stamp(cell))
+    return cell[:1].isdecimal() or bool(_NUMBER_START.match(cell) or split_stamp(cell))

@@ -24,7 +24,7 @@ class Preamble:
         above = (cells for line, cells in header.table.head if line <= header.line)
         self._rows = [cells for cells in above if cells != header.cells]
         lines = [*self._named_values(), *map(",".join, self._rows), more]
-        self.text = normalize("NFKC", "\n".join(lines)).replace("−", "-")
+        self.text = normalize("NFKC", "\n".join(line[:1000] for line in lines)).replace("−", "-")
 
     def search(self, pattern: str) -> re.Match[str] | None:
         return re.search(pattern, self.text, re.IGNORECASE | re.MULTILINE)
