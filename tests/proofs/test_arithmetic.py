@@ -96,10 +96,9 @@ def test_a_bad_modulus_is_refused(data):
 def test_a_bad_commitment_is_refused():
     _, private = keys()
     group = Group(private.public.n)  # One whose factors the test knows.
-    for data in (
-        b"\1" * 63,
-        b"\1" * 65,
-        *map(group.encode, (0, group.modulus, group.modulus + 1, private.p)),
-    ):
+    for data in (b"\1" * 63, b"\1" * 65, *map(group.encode, (0, group.modulus, group.modulus + 1))):
         with pytest.raises(ValueError, match="a commitment"):
             group.decode(data)
+    for element in (0, -1, group.modulus + 1, private.p):
+        with pytest.raises(ValueError, match="a commitment"):
+            group.product([2, element, 3])
