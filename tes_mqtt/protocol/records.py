@@ -111,6 +111,7 @@ class CoordinatorState(Model):
     terms: Terms | None
     decision: Price | None = None
     counted: list[Id] = Field(default_factory=list)
+    sum_taken: bytes | None = added(None)  # With proofs, its fingerprint. No restart lets in a second.
 
 
 State = DeviceState | AggregatorState | CoordinatorState

@@ -190,3 +190,12 @@ def test_a_coordinator_that_keeps_an_old_roster_does_not_keep_a_revoked_device(w
     world.finish_cycle()
     outcome = world.finish_cycle()
     assert (outcome.decision.reason, outcome.silent) == (None, ["house-3"])
+
+
+def test_a_restart_gives_an_aggregator_no_second_try(world):
+    world.auditor.liars, held = {"aggregator"}, hold(world, "sum")
+    next_cycle(world)
+    world.deliver("coordinator", insiders.padded_sum(world, held[0], None))
+    world.restart("coordinator")
+    world.deliver("coordinator", held[0])
+    assert (world.reasons(), world.finish_cycle().decision.price) == ([("coordinator", "duplicate")], None)

@@ -12,7 +12,8 @@ from tes_mqtt.protocol.wire.bodies import Bid
 from tes_mqtt.protocol.wire.envelope import Envelope
 from tes_mqtt.protocol.wire.refusals import Rejected
 
-_BATCH = 512  # A batch has a fixed cost, and the last one is checked after the gate.
+# A batch has a fixed cost. But its bids wait in memory, and the last one is checked after the gate.
+_BATCH_BIDS, _BATCH_POINTS = 1024, 110_000
 
 
 class ProvenCollection(BidCollection):
@@ -31,7 +32,8 @@ class ProvenCollection(BidCollection):
             )
         except Rejected as rejected:
             return [self._leave_out(stamp.sender, rejected.detail)]
-        return self.settle() if len(self._unchecked) >= _BATCH else []
+        is_full = len(self._unchecked) >= min(_BATCH_BIDS, _BATCH_POINTS // manifest.rules.points)
+        return self.settle() if is_full else []
 
     def settle(self) -> list[Effect]:
         effects: list[Effect] = []

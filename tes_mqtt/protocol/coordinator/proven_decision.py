@@ -19,7 +19,7 @@ from tes_mqtt.protocol.wire.refusals import Reason, Rejected
 
 
 class ProvenDecision(Decision):
-    """It needs no record of its own: after a restart the same sum gives the same outcome again."""
+    """After a restart the aggregator sends the same sum again, which gives the same outcome."""
 
     def __init__(
         self, manifest: Manifest, roster: Roster, keys: tuple[SigningKey, PrivateKey], terms: Terms | None

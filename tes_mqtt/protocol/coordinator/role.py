@@ -130,7 +130,7 @@ class Coordinator(Role):
         envelope.verify(self.manifest.body.aggregators[root].signing.key)
         if stamp.nonce != self.state.position.nonce:
             raise Rejected(Reason.REPLAYED, "it does not carry this cycle's nonce")
-        if stamp.part in self._accepted:
+        if stamp.part in self._accepted or self.state.sum_taken not in (None, digest):
             raise Rejected(Reason.DUPLICATE, "this part already has another sum")
         body = Sum.read(envelope.body)
         if decision is None:
@@ -155,8 +155,10 @@ class Coordinator(Role):
             effects.append(Alarm(AlarmCode.INVALID_BID, detail))
         if result is not None:
             return effects + self._finish(result, time)
-        is_moving_on = decision.round > asked or isinstance(decision, ProvenDecision)
-        return effects + (self._ask(time) if is_moving_on else [])
+        if isinstance(decision, ProvenDecision):
+            self.state = self.state.model_copy(update={"sum_taken": digest})
+            return [*effects, Save((self.state,)), *self._ask(time)]
+        return effects + (self._ask(time) if decision.round > asked else [])
 
     def _accept_verdict(self, data: bytes, envelope: Envelope, now: Now) -> list[Effect]:
         assert self.state

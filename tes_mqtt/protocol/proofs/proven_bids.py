@@ -1,5 +1,7 @@
 """What is sealed in a bid with a proof: the device's range, the ciphertexts, and the proof."""
 
+from gmpy2 import mpz
+
 from tes_mqtt.crypto.proofs.bids import BidToCheck, ProvenBid
 from tes_mqtt.protocol.documents.manifest import Manifest
 from tes_mqtt.protocol.documents.roster import Roster
@@ -30,11 +32,12 @@ def split_proven_bid(
     low, high = (int.from_bytes(data[at : at + _BOUND_BYTES]) for at in (0, _BOUND_BYTES))
     if not limits.least + shift <= low <= high <= limits.most + shift:
         raise Rejected(Reason.MALFORMED, "it claims a wider limit than the roster gives it")
-    proof_at = 2 * _BOUND_BYTES + layout.blocks * manifest.paillier.ciphertext_bytes
-    try:
-        ciphertexts = manifest.paillier.decode(data[2 * _BOUND_BYTES : proof_at], layout.blocks)
-    except ValueError as error:
-        raise Rejected(Reason.MALFORMED, str(error)) from None
+    width = manifest.paillier.ciphertext_bytes
+    proof_at = 2 * _BOUND_BYTES + layout.blocks * width
+    # Their range is checked with the proof, for a whole batch at once.
+    ciphertexts = [
+        mpz.from_bytes(data[at : at + width], "big") for at in range(2 * _BOUND_BYTES, proof_at, width)
+    ]
     return BidToCheck(
         layout, proof_context(stamp, manifest), low, high, commitment, ciphertexts, data[proof_at:]
     )
