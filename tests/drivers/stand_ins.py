@@ -144,8 +144,9 @@ def process_to_kill(table, folder, quantity=0):
         "from tests.bidder_inputs import *\n"
         "from tes_mqtt.drivers.channels import borrowed_setting\n"
         "borrowed_setting.BURST_SECONDS = 0.05\n"
+        "from dataclasses import replace\n"
         f"unit = bidder({table!r}, Path({str(folder)!r}))\n"
-        "unit.start(); eventually(lambda: unit.bid(request()))\n"
+        "unit.start(); eventually(lambda: unit.bid(replace(request(), min_quantity=Decimal(-50))))\n"
         f"unit.on_price(award(1, quantity={quantity})); time.sleep(60)"
     )
     with subprocess.Popen([sys.executable, "-c", code], cwd=REPOSITORY) as process:

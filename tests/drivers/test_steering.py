@@ -129,6 +129,12 @@ def test_a_stale_report_between_two_true_ones_changes_nothing():
     assert (home.sends(0.5), home.sends(None)) == (25, 24)
 
 
+def test_a_stale_report_just_before_exit_does_not_cancel_the_hand_back():
+    home = steered()
+    home.says(setpoint=24)
+    assert home.leaves() == [24]
+
+
 def test_a_hand_back_that_is_echoed_but_not_applied_is_sent_again():
     home = steered()
     assert (home.sends(None), home.waits(None, 3000)) == (24, [])

@@ -123,6 +123,7 @@ def test_bids_pause_while_the_thermostat_is_offline(mosquitto, network, tmp_path
     assert "offline" in unit.alarms[-1][1]
 
 
+@pytest.mark.slow
 def test_bids_pause_while_the_home_broker_is_away(mosquitto, network, tmp_path):
     thermostat = Thermostat(network, mosquitto)
     with running(thermostat.profile, tmp_path) as unit:

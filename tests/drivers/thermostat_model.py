@@ -297,6 +297,7 @@ class World:
 
     def start_driver(self):
         self.note("driver starts")
+        self.started_at = self.now
         self.driver = RoomSteering(self.profile, self.profile.thermostat, [self.store], self.now)
         self.connect(self.driver)
 
@@ -306,8 +307,22 @@ class World:
             self.note("driver crashes" if is_crash else "driver exits")
             if not is_crash:
                 self.send(self.driver.leave(self.now))
+                self.check_the_last_word()
             self.driver, self.is_connected = None, False
             self.after(self.random.uniform(1, 600), self.start_driver)
+
+    def check_the_last_word(self):
+        """At an exit with the thermostat in reach, no command of ours may be the last that it got."""
+        is_in_reach = self.is_connected and self.told_state and self.told_state[0] == self.own_mode
+        at, last = self.commands[-1] if self.commands else (-1, None)
+        if (
+            is_in_reach
+            and at > self.started_at
+            and self.could_be_ours(self.told_state[1])
+            and at > self.acted_at
+        ):
+            self.expect(last in self.chosen, "it left without giving the setpoint back")
+            self.seen["exits that had to give back"] += 1
 
     def change_price(self):
         self.set_price(self.random.choice(AWARDS))

@@ -39,6 +39,7 @@ class ChannelBidder(BoundedBidder):
         self._is_connected = self._is_closing = False
         self._broker_problem = "not connected yet"
         self._started_at = self._asked_at = -inf
+        self._times_asked = 0
         self._network: Network | None = None
         self._thread: threading.Thread | None = None
 
@@ -163,11 +164,20 @@ class ChannelBidder(BoundedBidder):
                 self._is_connected = False
                 self._broker_problem = connection.problem or self._broker_problem
                 self._control.readings.set_connected(False)
-            elif now - self._asked_at >= self._settings.stale_seconds / _QUESTIONS_PER_STALE_TIME:
-                self._asked_at = now
+            elif self._is_time_to_ask(now):
+                self._asked_at, self._times_asked = now, self._times_asked + 1
                 connection.publish(self._control.questions())
             connection.publish(self._control.decide(now))
             self._changed.notify_all()
+
+    def _is_time_to_ask(self, now: float) -> bool:
+        """Sooner while a reading is lacking, since a question is lost on a program that is still starting."""
+        wait = self._settings.stale_seconds / _QUESTIONS_PER_STALE_TIME
+        if self._control.lack(now):
+            wait = min(wait, 2 ** min(self._times_asked + 1, 16))
+        else:
+            self._times_asked = 0
+        return now - self._asked_at >= wait
 
     def _leave(self, network: Network, connection: Connection) -> None:
         control = self._control

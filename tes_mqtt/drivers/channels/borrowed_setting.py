@@ -17,7 +17,7 @@ SETTLE_SECONDS = 3600
 BURST_SECONDS = 2  # A mode and a setting that change together arrive within this, in either order.
 
 _SAME = 0.1
-_CLAMP_SECONDS = 20
+_ANSWER_SECONDS = 20
 _FIRST_RETRY_SECONDS = 120
 _LONGEST_RETRY_SECONDS = 1800
 
@@ -157,12 +157,16 @@ class BorrowedSetting(Generic[V]):
         last = self._command
         if last and same(wanted, last.value) and (self._shows_the_command() or now < last.repeat_at):
             return None
+        if last and self._reports_truly and not last.is_answered and now - last.sent_at < _ANSWER_SECONDS:
+            return None  # One at a time, or an old report could pass for the confirmation.
         return self._send(wanted, now) if may_send(wanted) else None
 
     def give_back(self, now: float) -> V | None:
         """The owner's value, if it should be sent before leaving."""
         if self._access is Access.GIVE_BACK:
             self._judge_carry_over()
+        elif self._command:
+            self._command.is_answered = False  # There will be no later report to show that one was stale.
         owed = self._owed_here()
         return self._send(owed, now) if owed is not None and self._needs_giving_back(owed) else None
 
@@ -305,7 +309,7 @@ class BorrowedSetting(Generic[V]):
         before, shown, after = self._judged, self.shown, command.value
         if not (isinstance(before, float) and isinstance(shown, float) and isinstance(after, float)):
             return False
-        is_first_answer = not command.is_answered and now - command.sent_at < _CLAMP_SECONDS
+        is_first_answer = not command.is_answered and now - command.sent_at < _ANSWER_SECONDS
         is_between = min(before, after) < shown < max(before, after)
         return is_first_answer and is_between and not same(after, self.owner)
 
