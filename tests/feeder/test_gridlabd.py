@@ -41,7 +41,7 @@ object transformer_configuration {
 object transformer { phases AS; from head; to street; configuration small; }
 object triplex_meter {
   name street; phases AS; nominal_voltage 120;
-  object recorder { property measured_real_energy; interval 300; file street.csv; };
+  object recorder { property measured_real_energy; interval 30; file street.csv; };
 }
 """
 
@@ -55,7 +55,7 @@ def _needs_the_extra():
 @pytest.fixture
 def model(tmp_path, monkeypatch):
     def write(text):
-        path = tmp_path / "my models" / "model.glm"
+        path = tmp_path / "my models" / "a model.glm"
         path.parent.mkdir(exist_ok=True)
         path.write_text(text.replace("; ", ";\n").replace("{ ", "{\n"))
         monkeypatch.setattr(plant_module, "_WARM_UP_SECONDS", 3600)

@@ -22,6 +22,7 @@ _FEWEST_STEPS = 5
 _MESSAGE_LINES = 12
 _NUMBER = r"[+-]?(?:[\d.]+(?:e[+-]?\d+)?|nan|inf)"
 _COMPLEX = re.compile(rf"({_NUMBER})(?:({_NUMBER})([ijdr]))?", re.IGNORECASE)
+_WRAPPER = "tes-wrapper.glm"
 _CHATTER = re.compile(r"\s*$|(Worker non-protocol stdout during \w+: )?(WARNING|Processing)|GridLAB-D error:")
 _FILE_WRITERS = {
     **dict.fromkeys(("recorder", "multi_recorder", "group_recorder", "violation_recorder"), "file"),
@@ -132,16 +133,17 @@ class Simulator:
         if not self.model.is_file():
             raise UserError(f"{self.model}: no such file")
         self._scratch = Path(self._stack.enter_context(tempfile.TemporaryDirectory(prefix="tes-gridlabd-")))
-        before, after = self._scratch / "seed.glm", self._scratch / "metronome.glm"
-        before.write_text(f"#set randomseed={seed % (2**31 - 1) + 1}\n")  # 0 would mean the time of day.
-        after.write_text(_METRONOME % (self._scratch / "metronome.csv"))
+        wrapper = self._scratch / _WRAPPER
+        # One file, because the package loads several in an order of its own. A seed of 0 means the time.
+        head = f'#set randomseed={seed % (2**31 - 1) + 1}\n#include "{self.model.name}"'
+        wrapper.write_text(head + _METRONOME % (self._scratch / "metronome.csv"))
         # What the loader says of a model goes only to the process's standard error.
         self._log = self._stack.enter_context((self._scratch / "messages").open("a+", errors="replace"))
         with self._checked("did not load"):
             self._api: Any = gridlabd.GridLabD(verbose=True)
             self._stack.callback(self._stop)
             self._api.set_working_directory(str(self.model.resolve().parent))
-            self._require(self._api.load_glm([str(before), f"./{self.model.name}", str(after)]))
+            self._require(self._api.load_glm([str(wrapper)]))
             self._kinds = set(self._api.get_all_classes())
 
     def _stop(self) -> None:
@@ -180,7 +182,9 @@ class Simulator:
                 yield
         except RuntimeError as error:
             self._log.seek(0)
-            said = [line.rstrip() for line in self._log if not _CHATTER.match(line)][-_MESSAGE_LINES:]
+            said = [line.rstrip() for line in self._log if not (_CHATTER.match(line) or _WRAPPER in line)][
+                -_MESSAGE_LINES:
+            ]
             lines = "\n".join(f"  {line}" for line in said or [str(error)])
             raise UserError(f"{self.model}: the model {verb}. GridLAB-D says:\n{lines}") from None
 
