@@ -26,6 +26,7 @@ lint: $(VENV)/.installed-dev
 soak: $(VENV)/.installed-dev
 	$(BIN)/python -m tests.soak.simulated
 	$(BIN)/python -m tests.soak.real
+	$(BIN)/python -m tests.drivers.thermostat_model 10000
 
 fuzz: $(VENV)/.installed-dev
 	$(PIP) atheris
