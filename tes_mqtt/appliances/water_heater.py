@@ -9,8 +9,6 @@ from tes_mqtt.appliances.house.building import BTU_H_PER_KW, Floats, PerHouse
 from tes_mqtt.appliances.house.ramp import Ramp
 from tes_mqtt.appliances.house.thermostats import Cycle, Stage, State, never_rising, run
 
-RATED_DAY_GALLONS = 55
-
 _BTU_PER_GALLON_F = 62.4 / 7.4805195
 _LONGEST_STEP_SECONDS = 60
 _TAP_GALLONS_PER_HOUR = 1.7 * 60
@@ -101,5 +99,5 @@ class HotWaterUse:
 
     def _drawn_by(self, clock_hours: float) -> Floats:
         days, hours = np.divmod(clock_hours - self.first_hour, 24)
-        drawn: Floats = days + np.interp(hours, _DRAW_HOURS, _DRAWN_GALLONS) / RATED_DAY_GALLONS
+        drawn: Floats = days + np.interp(hours, _DRAW_HOURS, _DRAWN_GALLONS) / _DRAWN_GALLONS[-1]
         return self.daily_gallons * drawn

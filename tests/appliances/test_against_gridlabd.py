@@ -123,7 +123,8 @@ def test_own_thermostat_each_second(heated_day):
     assert kwh == pytest.approx(recorded_kwh(heated_day), rel=0.01)
 
 
-@pytest.mark.parametrize("step_seconds", [pytest.param(10, marks=pytest.mark.slow), 60])
+@pytest.mark.slow
+@pytest.mark.parametrize("step_seconds", [10, 60])
 def test_energy_with_longer_steps(heated_day, step_seconds):
     assert replay(heated_day, step_seconds)[2] == pytest.approx(recorded_kwh(heated_day), rel=0.01)
 

@@ -148,6 +148,7 @@ def test_surplus_sun_that_may_not_be_exported_is_stored_before_it_is_curtailed()
     assert homes.advance(full, noon, price, nothing)[1].curtailed_kw.min() > 2
 
 
+@pytest.mark.slow
 def test_a_falling_price_does_not_start_the_resistance_heat(monkeypatch):
     homes, state = street(Ownership(heat_pump=1), 20)
     *_, (state, _) = follow(homes, state, [0.06] * 8 + [1] * 16, 900, 18, 2)

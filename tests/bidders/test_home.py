@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+from tes_mqtt import Feeder, Market
 from tes_mqtt.bidders.catalog import check_bidder, make_bidder
 from tes_mqtt.bidders.equipment import uses_equipment
 from tes_mqtt.bidders.home import Home
@@ -110,6 +111,14 @@ def test_real_appliances_share_out_a_bid_that_was_cut(price, least, most, expect
     home.on_price(replace(award(price, quantity=quantity * counted), counted=counted))
     assert [part.heard[0] for part in parts.values()] == expected
     assert sum(expected) + 1 == quantity
+
+
+def test_in_an_encrypted_market_each_part_hears_its_share_of_an_export():
+    parts = {"battery": Part(4, 0, -4), "solar": Part(-2, -9, -9)}
+    customers, feeder = {"villa": Home(parts, Decimal(1))}, Feeder(base_price=1, capacity=10)
+    with Market(customers=customers, feeder=feeder, grid=THREE_PRICES, max_export=5) as market:
+        assert market.run_cycle().allocations == {"villa": -5}
+    assert [part.heard[0] for part in parts.values()] == [3, -9]
 
 
 def test_a_car_is_slowed_no_further_than_its_deadline_allows():
