@@ -6,7 +6,7 @@ from enum import StrEnum
 from fractions import Fraction
 from typing import Annotated, Self
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from tes_mqtt.market.clearing import FeederLimits, Status
 from tes_mqtt.market.curves import Side
@@ -69,6 +69,15 @@ class Terms(Model):
         )
 
 
+def _unmeasured(terms: Terms) -> Terms:
+    if terms.measured is not None:
+        raise ValueError("a measurement stays in the coordinator's ledger")
+    return terms
+
+
+StatedTerms = Annotated[Terms, AfterValidator(_unmeasured)]
+
+
 class Open(Model):
     manifest_digest: bytes
     start: Time
@@ -79,7 +88,7 @@ class Open(Model):
     index: Natural | None  # The grid price that an iterative round asks about.
     # With proofs, the roster and the terms by which the outcome will be judged.
     roster: Positive | None = added(None)
-    terms: Terms | None = added(None)
+    terms: StatedTerms | None = added(None)
 
     @model_validator(mode="after")
     def _in_order(self) -> Self:
@@ -164,7 +173,7 @@ class Verdict(Model):
     """An outcome with a price, and what it follows from."""
 
     sum_digest: bytes  # SHA-256 of the payload of the cycle's sum.
-    terms: Terms | None
+    terms: StatedTerms | None
     status: Annotated[Status, named(Status)]
     price: DecimalText
     demand_share: Share
