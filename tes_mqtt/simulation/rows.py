@@ -102,7 +102,7 @@ def csv_writer(path: Path, kind: type[Row]) -> Iterator[Callable[[Row], None]]:
 def _cell(value: object, decimals: int) -> object:
     match value:
         case float():
-            return f"{value:.{decimals}f}"
+            return f"{value:z.{decimals}f}"
         case Decimal():
             return plain(value) if value else 0
         case datetime():
