@@ -56,7 +56,8 @@ def to_units(quantity: Number, decimals: int, *, round_up: bool = False) -> int:
     """Whole 10^-decimals units; further digits are cut unless `round_up` is set."""
     if isinstance(quantity, float) and decimals <= 6 and abs(quantity) < 1e4:
         # A study converts millions. Most are whole units, or too far from one for noise to matter.
-        nearest: int = round(product := quantity * 10**decimals)
+        product: float = quantity * 10**decimals
+        nearest = round(product)
         if nearest / 10**decimals == quantity:
             return nearest
         if abs(product - nearest) > 1e-3:

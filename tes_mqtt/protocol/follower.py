@@ -16,6 +16,7 @@ from tes_mqtt.protocol.wire.refusals import Reason, Rejected
 from tes_mqtt.protocol.wire.stamp import COORDINATOR, EVERYONE, NONCE_BYTES, Kind, Stamp, topic
 
 _MAX_AHEAD_OF_MANIFEST = 64
+_LEAST_CLOCK_TOLERANCE_MS = 1000
 
 
 class Verified(NamedTuple):
@@ -141,9 +142,16 @@ class Follower(Role):
 
     def _check_fresh(self, verified: Verified, sent: int, expires: int, now: Now) -> None:
         stamp = verified.envelope.stamp
+        rules = verified.manifest.rules
+        # Or a coordinator could get verdicts on many cycles at once, and pick one for each home.
+        early = stamp.cycle * rules.cycle_ms - now.utc
+        if rules.proofs and now.synchronised and early > max(rules.cycle_ms // 10, _LEAST_CLOCK_TOLERANCE_MS):
+            raise Rejected(
+                Reason.REORDERED, f"cycle {stamp.cycle} begins in {early // 1000:,} s by this clock"
+            )
         time = self._time_under(verified.manifest)
         # A late message still tells the time: that is how a clock that moved back is noticed.
-        time.observe(stamp.cycle, sent, now, verified.manifest.rules.cycle_ms)
+        time.observe(stamp.cycle, sent, now, rules.cycle_ms)
         if max(time.read(now), self._trusted_utc(now)) >= expires:
             raise Rejected(Reason.LATE, f"the {stamp.kind} of cycle {stamp.cycle} has expired")
         self._time = time

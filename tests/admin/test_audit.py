@@ -1,12 +1,14 @@
 """`audit`, on ledgers that the real roles filled."""
 
+from contextlib import closing
+
 import pytest
 
 from tes_mqtt.admin.audit.bundle import bundled_dossier, write_bundle
 from tes_mqtt.errors import UserError
 from tes_mqtt.protocol.documents.roster import Roster
 from tes_mqtt.protocol.effects import Message
-from tes_mqtt.protocol.records import Evidence
+from tes_mqtt.protocol.records import Evidence, Receipt
 from tes_mqtt.protocol.wire.encoding import decode, encode
 from tes_mqtt.storage.folder import KEYS_FILE, LEDGER_FILE, create_folder
 from tes_mqtt.storage.ledger import Ledger
@@ -143,3 +145,25 @@ def test_what_cannot_be_audited_is_refused(lab, tmp_path):
         with pytest.raises(UserError, match=cause):
             cli("audit", *arguments)
     assert "not of the market" in cli("audit", bundle, "--market", plain, status=1)
+
+
+@pytest.mark.parametrize(
+    ("fault", "said"),
+    [(None, "Every price holds"), ("other verdict", "sent another verdict"), ("left out", "has no evidence")],
+)
+def test_evidence_must_agree_with_the_prices_that_a_home_took(lab, tmp_path, fault, said):
+    path, world = lab
+    home, price = (
+        make_folder(tmp_path / "home", world.new_market, "aggregator"),
+        world.sent("price", "house-2")[2],
+    )
+    if fault == "other verdict":
+        verdict = resigned(world, Message("", body_of(price)["verdict"]), {"price": "0.0"})
+        price = resigned(world, price, {"verdict": verdict.payload})
+    with closing(Ledger(home / LEDGER_FILE)) as ledger:
+        ledger.save([Receipt(manifest=1, cycle=FIRST_CYCLE + 2, data=price.payload, quantity="0")])
+    with bundled_dossier(path / "bundle") as dossier:
+        gone = FIRST_CYCLE + 2 if fault == "left out" else None
+        kept = (each for each in dossier.records if not gone or getattr(each, "cycle", 0) != gone)
+        write_bundle(tmp_path / "bundle", dossier._replace(records=kept))
+    assert said in cli("audit", tmp_path / "bundle", "--market", home, status=int(fault is not None))

@@ -210,6 +210,7 @@ def test_a_dead_leaf_costs_only_its_own_devices():
     world.kill("leaf-2")
     outcome = world.finish_cycle()
     assert (outcome.decision.reason, outcome.silent) == (None, ["house-2", "house-4", "house-6"])
+    assert ("aggregator", "no_sum") in world.alarms
 
 
 def test_a_leaf_cannot_claim_another_leafs_device():

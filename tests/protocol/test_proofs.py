@@ -199,3 +199,40 @@ def test_a_restart_gives_an_aggregator_no_second_try(world):
     world.restart("coordinator")
     world.deliver("coordinator", held[0])
     assert (world.reasons(), world.finish_cycle().decision.price) == ([("coordinator", "duplicate")], None)
+
+
+@pytest.mark.parametrize("synchronised", ["aggregator", "house-1"])
+def test_a_synchronised_clock_refuses_a_cycle_that_has_not_begun(world, synchronised):
+    world.nodes[synchronised].synchronised = True
+    world.nodes["coordinator"].clock_error = CYCLE
+    world.run(0)
+    assert world.role("coordinator").position.cycle == world.cycle + 1
+    assert (synchronised, "reordered") in world.reasons()
+    assert "house-1" in priced(world)
+
+
+def test_a_coordinator_that_keeps_an_old_roster_does_not_keep_its_minimum(world):
+    market = world.new_market
+    raised = Roster.issue(market.registrar, market.manifest, 2, market.roster.members, {Side.DEMAND: 4})
+    world.role("aggregator").rosters.offer(raised.data, market.manifest)
+    world.silent = {"house-1"}
+    world.finish_cycle()
+    assert world.finish_cycle().decision.reason == "too_few_bidders"
+
+
+def test_a_claim_that_no_audit_would_accept_gets_no_verdict(world):
+    held = hold(world, "claim")
+    next_cycle(world)
+    world.deliver("aggregator", resigned(world, held[0], part=1))
+    assert (world.reasons(), priced(world)) == ([("aggregator", "malformed")], set())
+
+
+def test_a_device_takes_no_verdict_under_other_terms_than_it_was_told(world):
+    def link(receiver, message):
+        if (receiver, stamp_of(message).kind) == ("house-1", "open"):
+            message = resigned(world, message, {"terms": body_of(message)["terms"] | {"capacity": 10**6}})
+        return [message]
+
+    world.link = link
+    next_cycle(world)
+    assert (world.reasons(), "house-1" in priced(world)) == ([("house-1", "forged")], False)

@@ -20,6 +20,7 @@ class Dossier(NamedTuple):
 
 
 class Checked(NamedTuple):
+    manifest: int
     cycle: int
     start_ms: int
     verdict: Verdict
@@ -48,7 +49,7 @@ def examine(dossier: Dossier) -> Iterator[Checked]:
             else:
                 seen.add((manifest.clock_rollback, record.cycle))
                 verdict = check_evidence(record, manifest, roster)
-                yield Checked(record.cycle, record.cycle * manifest.rules.cycle_ms, verdict)
+                yield Checked(record.manifest, record.cycle, record.cycle * manifest.rules.cycle_ms, verdict)
         except Rejected as rejected:
             name = (
                 f"cycle {record.cycle}" if isinstance(record, Evidence) else f"{record.kind} {record.version}"

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Literal
 
-from tes_mqtt.admin.audit.examination import DoesNotHold, Dossier
+from tes_mqtt.admin.audit.examination import Dossier
 from tes_mqtt.errors import UserError
 from tes_mqtt.protocol.records import Document, Evidence
 from tes_mqtt.protocol.wire.stamp import COORDINATOR
@@ -28,13 +28,6 @@ def stored_dossier(path: Path) -> Iterator[Dossier]:
     with LedgerReader(folder.path / LEDGER_FILE) as ledger:
         ledger.freeze()
         yield Dossier(manifest.market, manifest.registrar, _records(ledger))
-
-
-def check_market(dossier: Dossier, path: Path) -> None:
-    """Anyone can make a market, and so a bundle that holds, under any name."""
-    known = Folder(path).manifest()
-    if (dossier.market, dossier.registrar) != (known.market, known.registrar):
-        raise DoesNotHold(f"the evidence is not of the market to which {path} belongs")
 
 
 def _records(ledger: LedgerReader) -> Iterator[Document | Evidence]:

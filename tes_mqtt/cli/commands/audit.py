@@ -21,17 +21,20 @@ def audit(
     ] = None,
     market: Annotated[
         Path | None,
-        typer.Option(metavar="FOLDER", help="Any participant's folder: the evidence must be of its market."),
+        typer.Option(
+            metavar="FOLDER", help="Your own folder: the evidence must match its market and prices."
+        ),
     ] = None,
 ) -> None:
     """Check stored prices again, in a market with proofs.
 
-    It needs no private key, and the evidence shows no curve. It exits with 0 if every cycle holds, with 1
+    It needs no private key, and the evidence shows no bid. It exits with 0 if every cycle holds, with 1
     at the first that does not, and with 2 for a market without proofs.
     """
     from tes_mqtt.admin.audit.bundle import bundled_dossier, write_bundle
     from tes_mqtt.admin.audit.examination import DoesNotHold, examine
-    from tes_mqtt.admin.audit.stored import check_market, stored_dossier
+    from tes_mqtt.admin.audit.stored import stored_dossier
+    from tes_mqtt.admin.audit.witness import witnessed
     from tes_mqtt.cli.output.audit_summary import summarise
     from tes_mqtt.cli.terminal import start_logging
 
@@ -45,9 +48,8 @@ def audit(
                 write_bundle(bundle, dossier)
             print(f"Wrote {bundle}.")
         with bundled_dossier(bundle) if bundle else read(source) as dossier:
-            if market:
-                check_market(dossier, market)
-            print(summarise(dossier, examine(dossier)))
+            cycles = examine(dossier)
+            print(summarise(dossier, witnessed(dossier, cycles, market) if market else cycles))
     except DoesNotHold as failure:
         print(f"FAILED: {failure}")
         raise typer.Exit(1) from None

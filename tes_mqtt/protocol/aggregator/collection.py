@@ -10,7 +10,7 @@ from tes_mqtt.protocol.aggregator.tally import Contribution, Tally, read_product
 from tes_mqtt.protocol.documents.manifest import Manifest
 from tes_mqtt.protocol.documents.roster import Roster
 from tes_mqtt.protocol.documents.rules import Method
-from tes_mqtt.protocol.effects import Effect
+from tes_mqtt.protocol.effects import Alarm, AlarmCode, Effect
 from tes_mqtt.protocol.proofs.pledges import read_pledges
 from tes_mqtt.protocol.wire.bodies import MIXED_ROSTERS, Bid, Fallback, Open, Sum
 from tes_mqtt.protocol.wire.envelope import Envelope
@@ -61,7 +61,7 @@ class Collection(ABC):
         """Unseals a verified message and multiplies it in, or raises `Rejected` and changes nothing."""
 
     def settle(self) -> list[Effect]:
-        """Finishes whatever checks `add` has put off."""
+        """As the round closes: finishes the checks that `add` put off, and says what was amiss."""
         return []
 
     @property
@@ -77,7 +77,8 @@ class Collection(ABC):
     def awaits(self, stamp: Stamp) -> bool:
         return stamp.part in self.tally.parts and stamp.sender in self.expected
 
-    def withheld(self, *, is_root: bool) -> Fallback | None:
+    def withheld(self, newest: Roster, *, is_root: bool) -> Fallback | None:
+        """The minimums are the `newest` roster's, even if the coordinator names the one before."""
         # Two rounds' sums over different members would differ by those members' curves.
         if self.number > 0 and (not self.is_complete or self._sender_withheld):
             return Fallback.DROPOUT
@@ -86,7 +87,7 @@ class Collection(ABC):
             side: sum(map(self.roster.members.__contains__, names))
             for side, names in self.tally.members.items()
         }
-        if is_root and self.roster.has_too_few(known):
+        if is_root and newest.has_too_few(known):
             return Fallback.TOO_FEW_BIDDERS
         return None
 
@@ -143,6 +144,22 @@ class PartialCollection(Collection):
         """Leaves close at the gate, so their root waits a little longer."""
         is_iterative = self.manifest.rules.method is Method.ITERATIVE
         return self.opening.gate + (self.opening.deadline - self.opening.gate) // (6 if is_iterative else 2)
+
+    def settle(self) -> list[Effect]:
+        if self.number > 0:
+            return []
+        own, missing = self.roster.version, sorted(self.expected - self.tally.senders)
+        others = {leaf: used for leaf, used in self.rosters_used.items() if used != own}
+        return [
+            *(
+                Alarm(AlarmCode.NO_SUM, f"the sum goes without {leaf}, which sent none in time")
+                for leaf in missing
+            ),
+            *(
+                Alarm(AlarmCode.ROSTER_MISMATCH, f"{leaf} uses roster {used} and the root {own}")
+                for leaf, used in others.items()
+            ),
+        ]
 
     def add(self, envelope: Envelope) -> list[Effect]:
         stamp, body = envelope.stamp, Sum.read(envelope.body)

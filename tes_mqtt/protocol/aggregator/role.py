@@ -275,7 +275,7 @@ class Aggregator(Follower):
             start=collection.opening.start,
             round=collection.number,
             bids=sum(map(len, tally.members.values())),
-            withheld=collection.withheld(is_root=self.name == self.manifest.body.root),
+            withheld=collection.withheld(self.rosters.current, is_root=self.name == self.manifest.body.root),
             refusals=capped(self._refusals + collection.refusals),
         )
         messages = write_sums(current.key, self._stamp(*self._sends, 0), collection, summary)
@@ -291,12 +291,6 @@ class Aggregator(Follower):
             terms=collection.opening.terms,
         )
         self._referee = self._referee_for(state)
-        own = collection.roster.version
-        effects += [
-            Alarm(AlarmCode.ROSTER_MISMATCH, f"{leaf} uses roster {used} and {self.name} {own}")
-            for leaf, used in collection.rosters_used.items()
-            if used != own and collection.number == 0
-        ]
         return [*effects, Save((state, summary)), *self._publish(self._releases[-1])]
 
     def _publish(self, release: Release) -> list[Effect]:
@@ -310,6 +304,8 @@ class Aggregator(Follower):
         if not self._gives_verdicts or kind_of_topic(message.topic) is not Kind.CLAIM:
             return super()._accept(message, now)
         envelope = self._verify(self._read(Kind.CLAIM, message, self.name), message).envelope
+        if envelope.stamp.part:  # No audit would accept it.
+            raise Rejected(Reason.MALFORMED, "a claim has no parts")
         keys = self.keyring.as_aggregator(self.manifest.body.aggregators[self.name])
         if self._referee is None or keys is None or not self._is_of_this_cycle(envelope.stamp):
             raise Rejected(Reason.REORDERED, f"this aggregator has no sum of cycle {envelope.stamp.cycle}")

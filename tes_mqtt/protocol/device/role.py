@@ -177,7 +177,8 @@ class Device(Follower):
         price = None if decision.price is None else Decimal(decision.price)
         if price is not None and grid.price(grid.clip(grid.index_at_or_below(price))) != price:
             raise Rejected(Reason.MALFORMED, "the price is not on the grid")
-        check_price(decision, verified.envelope.stamp, verified.manifest)
+        opening = None if verified.is_new_cycle else self._turn.opening
+        check_price(decision, verified.envelope.stamp, verified.manifest, opening)
         if not verified.is_new_cycle and self._turn.price not in (None, digest):
             raise Rejected(Reason.DUPLICATE, "this cycle already has another price")
         self._check_fresh(verified, decision.sent, decision.valid_until, now)

@@ -1,7 +1,7 @@
 """A verdict: the root aggregator's signature on a cycle's one outcome, without which no price counts."""
 
 from tes_mqtt.protocol.documents.manifest import Manifest
-from tes_mqtt.protocol.wire.bodies import Price, Verdict
+from tes_mqtt.protocol.wire.bodies import Open, Price, Verdict
 from tes_mqtt.protocol.wire.envelope import read_envelope
 from tes_mqtt.protocol.wire.refusals import Reason, Rejected
 from tes_mqtt.protocol.wire.stamp import EVERYONE, Kind, Stamp
@@ -18,8 +18,8 @@ def read_verdict(data: bytes, cycle: Stamp, manifest: Manifest) -> Verdict:
     return Verdict.read(envelope.body)
 
 
-def check_price(price: Price, stamp: Stamp, manifest: Manifest) -> None:
-    """With proofs, the coordinator's signature is not enough for a price."""
+def check_price(price: Price, stamp: Stamp, manifest: Manifest, opening: Open | None = None) -> None:
+    """With proofs, the coordinator's signature is not enough. `opening` is the cycle's, if it was heard."""
     rules = manifest.rules
     if not rules.proofs:
         return
@@ -38,3 +38,5 @@ def check_price(price: Price, stamp: Stamp, manifest: Manifest) -> None:
     verdict = read_verdict(price.verdict, stamp, manifest)
     if verdict.model_dump(include=_RULED_ON) != price.model_dump(include=_RULED_ON):
         raise Rejected(Reason.FORGED, "the price is not the one in its verdict")
+    if opening and verdict.terms != opening.terms:
+        raise Rejected(Reason.FORGED, "the verdict is under other terms than the cycle opened with")
