@@ -67,7 +67,7 @@ class Folder:
 
     def roster(self, manifest: Manifest, stored: bytes | None = None) -> Roster:
         with refusing(self.path / (LEDGER_FILE if stored else ROSTER_FILE)):
-            return Roster(stored or self.roster_data(manifest), manifest)
+            return Roster(stored or self.roster_data(manifest), manifest, self.settings.name)
 
     @contextmanager
     def locked(self) -> Iterator[None]:

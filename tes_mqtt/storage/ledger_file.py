@@ -148,9 +148,11 @@ def is_damage(error: BaseException) -> bool:
 
 
 def checked(blob: object) -> bytes:
-    if not isinstance(blob, bytes) or with_checksum(blob[_CHECKSUM_BYTES:]) != blob:
-        raise Damaged("a record fails its checksum")
-    return blob[_CHECKSUM_BYTES:]
+    if isinstance(blob, bytes):
+        data = blob[_CHECKSUM_BYTES:]
+        if fingerprint(data)[:_CHECKSUM_BYTES] == blob[:_CHECKSUM_BYTES]:
+            return data
+    raise Damaged("a record fails its checksum")
 
 
 def unpack(blob: object, model: type[M]) -> M:

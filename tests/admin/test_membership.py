@@ -77,7 +77,9 @@ def test_folders_side_by_side_need_one_step(make_lab, signature):
     granted = cli("enroll", lab.registrar, lab.device("attic"))
     assert re.search(r"key \S+\.", made)[0] in granted
     assert "Still to do" not in granted
-    for place in ("registrar", "coordinator", "aggregator", "leaves/leaf-1", "leaves/leaf-2"):
+    other = roster(lab.path / "leaves/leaf-1")
+    assert (other.version, {member.aggregator for member in other.members.values()}) == (2, {"leaf-1"})
+    for place in ("registrar", "coordinator", "aggregator", "leaves/leaf-2"):
         assert roster(lab.path / place).members["attic"][:3] == (
             "demand",
             "leaf-2",

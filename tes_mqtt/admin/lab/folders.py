@@ -36,8 +36,8 @@ from tes_mqtt.protocol.documents.manifest import MAX_AGGREGATORS, Manifest
 from tes_mqtt.protocol.documents.new_market import NewMarket, make_market
 from tes_mqtt.protocol.documents.rules import MAX_DEVICES, Rule, Rules
 from tes_mqtt.protocol.wire.stamp import COORDINATOR, REGISTRAR
-from tes_mqtt.storage.files import sync_tree
-from tes_mqtt.storage.folder import create_folder
+from tes_mqtt.storage.files import sync_tree, write_file
+from tes_mqtt.storage.folder import ROSTER_FILE, create_folder
 from tes_mqtt.storage.settings import (
     BrokerSettings,
     FeederSettings,
@@ -81,7 +81,7 @@ def create_lab(folder: Path, plan: LabPlan, progress: Progress = lambda names, *
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise UserError(f"{folder} already exists and is not an empty folder; init never overwrites keys")
     min_bidders = choose_min_bidders(plan.min_bidders, plan.devices, plan.suppliers)
-    leaves, brokers, rules = _leaves(plan), plan_brokers(plan), _rules(plan, min_bidders)
+    leaves, brokers, rules = _leaves(plan), plan_brokers(plan), lab_rules(plan, min_bidders)
     counts = {Side.DEMAND: plan.devices, Side.SUPPLY: plan.suppliers}
     local = brokers.brokers[0].endpoint.is_loopback
     for warning in timing_warnings(
@@ -103,7 +103,7 @@ def create_lab(folder: Path, plan: LabPlan, progress: Progress = lambda names, *
             track=lambda names: progress(names, "Making keys", len(sides)),
             min_bidders=min_bidders,
         )
-        _write_folders(folder, plan, brokers, new_market, progress)
+        write_folders(folder, plan, brokers, new_market, progress)
     except BaseException:
         for entry in folder.iterdir():  # It was empty, and half a market is of no use.
             shutil.rmtree(entry, ignore_errors=True)
@@ -139,7 +139,7 @@ def _leaves(plan: LabPlan) -> int:
     return plan.aggregators if plan.aggregators and plan.aggregators > 1 else bridged
 
 
-def _rules(plan: LabPlan, min_bidders: dict[Side, int]) -> Rules:
+def lab_rules(plan: LabPlan, min_bidders: dict[Side, int]) -> Rules:
     enrolled = plan.devices + plan.suppliers
     if enrolled > (plan.max_devices or MAX_DEVICES):
         raise UserError(
@@ -162,9 +162,10 @@ def _rules(plan: LabPlan, min_bidders: dict[Side, int]) -> Rules:
     )
 
 
-def _write_folders(
+def write_folders(
     folder: Path, plan: LabPlan, brokers: BrokerPlan, new_market: NewMarket, progress: Progress
 ) -> None:
+    """A device gets a folder if `new_market` holds its private key."""
     manifest, roster = new_market.manifest, new_market.roster
     authority = Authority.create(manifest.market) if brokers.access == "certificates" else None
     broker_keys = {each.name: SigningKey.generate(Algorithm.ED25519, 0) for each in brokers.brokers}
@@ -194,7 +195,10 @@ def _write_folders(
             else invitation.broker_settings(more.get("aggregator", name), *brokers.login),
             **more,
         )
-        create_folder(folder / place, settings, keyring, manifest, None if role == "device" else roster)
+        create_folder(folder / place, settings, keyring, manifest)
+        if role != "device":
+            copy = roster.copy_for(name, new_market.registrar, manifest)
+            write_file(folder / place / ROSTER_FILE, copy, durable=False)
         if role != "registrar":
             issuer.give_access(folder / place, name, participant_identities(name, is_device=role == "device"))
 
@@ -210,7 +214,7 @@ def _write_folders(
     )
     for name, keyring in new_market.aggregators.items():
         write(server_place(manifest, name), "aggregator", name, keyring)
-    for number, name in enumerate(progress(roster.members, "Writing", len(roster.members))):
+    for number, name in enumerate(progress(new_market.devices, "Writing", len(new_market.devices))):
         member = roster.members[name]
         profile = sample_profile(member.side, number if member.side is Side.DEMAND else number - plan.devices)
         keyring = Keyring((new_market.devices[name],))

@@ -57,7 +57,7 @@ class Delivery:
             self._copy(registrar.path / MANIFEST_FILE, COORDINATOR, COORDINATOR, MANIFEST_FILE)
         if everything or registrar.roster is not self._roster:
             for name in (*manifest.body.aggregators, COORDINATOR):
-                self._copy(registrar.path / ROSTER_FILE, name, server_place(manifest, name), ROSTER_FILE)
+                self._copy(registrar.roster_file(name), name, server_place(manifest, name), ROSTER_FILE)
         if registrar.invitation.access != "existing":
             revoked_more = len(registrar.register.revoked_serials) > self._revoked_serials
             authority = registrar.authority if everything or revoked_more else None
@@ -92,8 +92,10 @@ class Delivery:
             write_file(source, data, private=file == ACL_FILE)
             self._copy(source, broker.name, broker.place, file)
         mosquitto = f"the Mosquitto at {broker.url}"
-        has_newcomer = everything or not registrar.roster.members.keys() <= self._roster.members.keys()
-        if BRIDGE_CONFIG_FILE in changed and has_newcomer:
+        own = registrar.roster.members.by_aggregator.get(broker.leaf or "", ())
+        if BRIDGE_CONFIG_FILE in changed and (
+            everything or any(name not in self._roster.members for name in own)
+        ):
             self.steps.append(f"Restart {mosquitto}, or its bridge will not fetch a new device's price.")
         elif crl or (ACL_FILE in changed and revoked != self._revoked_names):
             self.steps.append(f"Reload {mosquitto}: kill -HUP its process id.")

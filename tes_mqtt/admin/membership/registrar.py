@@ -60,7 +60,8 @@ class Registrar:
         self._key = folder.keyring().signing[-1]
         if self._key.public != self.manifest.registrar:
             raise UserError(f"{self.path / KEYS_FILE}: this is not the key that signed the manifest")
-        self._members = dict(self.roster.members)
+        self._members = dict(self.roster.members.items())
+        self._members_changed = False
         self._body = self.manifest.body
         self._min_bidders = dict(self.roster.min_bidders)
         self._clock_rollback = self.manifest.clock_rollback
@@ -89,6 +90,7 @@ class Registrar:
                 f"{name!r} is {'already revoked' if name in self.register.revoked_names else 'not enrolled'}"
             )
         self.register.revoked_keys.add(_key_digest(self._members.pop(name).key))
+        self._members_changed = True
         if name not in self.register.revoked_names:  # It is there if an earlier try was cut short.
             self.register.revoked_names.append(name)
             if self.authority and name not in self.register.serials:
@@ -126,12 +128,21 @@ class Registrar:
             write_file(self.path / MANIFEST_FILE, self.manifest.data)
             self.invitation = self.invitation.model_copy(update={"manifest": manifest_to_text(self.manifest)})
             self.invitation.write(self.path / INVITATION_FILE)
-        if (self._members, self._min_bidders) != (self.roster.members, self.roster.min_bidders):
+        if self._members_changed or self._min_bidders != self.roster.min_bidders:
             self.roster = Roster.issue(
                 self._key, self.manifest, self.roster.version + 1, self._members, self._min_bidders
             )
             write_file(self.path / ROSTER_FILE, self.roster.data)
             self._warn_of_small_sides()
+
+    def roster_file(self, server: str) -> Path:
+        """The one to copy to that server. A leaf's is signed and written now."""
+        if server not in self.manifest.leaves:
+            return self.path / ROSTER_FILE
+        path = self.path / OUTBOX / "leaves" / server / ROSTER_FILE
+        path.parent.mkdir(parents=True, exist_ok=True)
+        write_file(path, self.roster.copy_for(server, self._key, self.manifest))
+        return path
 
     def certificates_file(self, name: str) -> Path:
         return self.path / OUTBOX / "certificates" / f"{name}.pem"
@@ -158,7 +169,7 @@ class Registrar:
         self._claim(request.signer, name)
         if self.authority:
             self._certify(self.authority, name, wish.certificates)
-        self._members[name] = member
+        self._members[name], self._members_changed = member, True
         self.register.revoked_names = [each for each in self.register.revoked_names if each != name]
         key = short_digest(request.signer)
         allowed = f", {describe_limits(limits or rules.limits(wish.side), rules)}" if rules.proofs else ""
@@ -255,7 +266,7 @@ class Registrar:
 
     def _warn_of_small_sides(self) -> None:
         for side, least in self._min_bidders.items():
-            if 0 < (count := sum(member.side is side for member in self._members.values())) < least:
+            if 0 < (count := self.roster.members.sides[side]) < least:
                 log.warning(
                     f"the {side} side now has {count}, fewer than min_bidders ({least}), "
                     "so every cycle in which that side bids will fall back"

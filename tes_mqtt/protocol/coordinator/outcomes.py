@@ -13,8 +13,8 @@ from tes_mqtt.protocol.documents.rules import Rules
 from tes_mqtt.protocol.effects import Publish
 from tes_mqtt.protocol.records import CoordinatorState, Outcome
 from tes_mqtt.protocol.wire.bodies import Fallback, Price, Share, capped
-from tes_mqtt.protocol.wire.envelope import sign
-from tes_mqtt.protocol.wire.stamp import COORDINATOR, Kind
+from tes_mqtt.protocol.wire.envelope import signer_for_each
+from tes_mqtt.protocol.wire.stamp import COORDINATOR, EVERYONE, Kind, topic
 
 _SILENT_NAMES_KEPT = 100
 
@@ -72,8 +72,10 @@ def price_messages(
     at, bidders = state.position, set(state.counted)
     as_counted = state.decision.model_copy(update={"counted": state.decision.status is not Status.FALLBACK})
     expiry = (state.decision.valid_until - now) // 1000 + 1
-    for name in chain(state.counted, (name for name in roster.members if name not in bidders)):
-        stamp = manifest.stamp(Kind.PRICE, COORDINATOR, name, at)
-        yield Publish(
-            stamp.topic, sign(key, stamp, as_counted if name in bidders else state.decision), True, expiry
-        )
+    stamp = manifest.stamp(Kind.PRICE, COORDINATOR, EVERYONE, at)
+    before, _, after = topic(manifest.market, Kind.PRICE).partition("+")
+    silent = (name for name in roster.members if name not in bidders)
+    for names, price in ((state.counted, as_counted), (silent, state.decision)):
+        sign_for = signer_for_each(key, stamp, price)
+        for name in names:
+            yield Publish(before + name + after, sign_for(name), True, expiry)

@@ -106,25 +106,22 @@ class ManifestBody(Model):
         return self
 
 
-def read_document(
-    data: bytes, kind: Kind, market: str, registrar: VerifyKey, max_bytes: int
-) -> envelope.Envelope:
+def check_document(document: envelope.Envelope, kind: Kind, market: str, registrar: VerifyKey) -> None:
     """A manifest or roster that this market's registrar signed."""
-    document = envelope.read_envelope(data, max_bytes)
     stamp = document.stamp
     if (stamp.kind, stamp.sender, stamp.recipient) != (kind, REGISTRAR, EVERYONE):
         raise Rejected(Reason.MALFORMED, f"not a {kind}")
     if stamp.market != market:
         raise Rejected(Reason.REPLAYED, f"made for the market {stamp.market}")
     document.verify(registrar)
-    return document
 
 
 class Manifest:
     """A verified manifest, and what follows from it."""
 
     def __init__(self, data: bytes, market: str, registrar: VerifyKey) -> None:
-        document = read_document(data, Kind.MANIFEST, market, registrar, MAX_MANIFEST_BYTES)
+        document = envelope.read_envelope(data, MAX_MANIFEST_BYTES)
+        check_document(document, Kind.MANIFEST, market, registrar)
         self.data = data
         self.digest = envelope.fingerprint(document.payload)
         self.market = market
@@ -134,6 +131,10 @@ class Manifest:
         self.clock_rollback = document.stamp.part
         self.body = ManifestBody.read(document.body)
         self.rules = rules = self.body.rules
+        if document.stamp.version != rules.protocol_version:
+            raise Rejected(
+                Reason.MALFORMED, f"protocol version {document.stamp.version} is not that of its rules"
+            )
         self.paillier = paillier.PublicKey.from_bytes(self.body.coordinator.modulus)
         self.packing = {
             side: Packing.for_sums(

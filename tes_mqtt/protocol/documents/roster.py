@@ -1,43 +1,32 @@
 """The registrar's signed list of devices. Only the servers need it."""
 
-from collections.abc import Iterable, Mapping
-from typing import Annotated, NamedTuple, Self
+from collections.abc import Collection, Iterable, Mapping
+from typing import Annotated, Self
 
-from pydantic import BeforeValidator, Field
+from pydantic import Field, InstanceOf
 
-from tes_mqtt.crypto.signatures import Algorithm, SigningKey, VerifyKey
+from tes_mqtt.crypto.signatures import SigningKey
 from tes_mqtt.market.curves import Side
-from tes_mqtt.protocol.documents.manifest import Manifest, read_document
+from tes_mqtt.protocol.documents.manifest import Manifest, check_document
+from tes_mqtt.protocol.documents.members import Member as Member
+from tes_mqtt.protocol.documents.members import Members
 from tes_mqtt.protocol.documents.rules import Limits, Rule
 from tes_mqtt.protocol.records import Document
 from tes_mqtt.protocol.wire import envelope
 from tes_mqtt.protocol.wire.bodies import SideName
-from tes_mqtt.protocol.wire.encoding import Id, Model, Natural, Positive, added, named
+from tes_mqtt.protocol.wire.encoding import Id, Model, Natural, Positive, added, encode
+from tes_mqtt.protocol.wire.pieces import MAP, Reader
 from tes_mqtt.protocol.wire.refusals import Reason, Rejected
-from tes_mqtt.protocol.wire.stamp import COORDINATOR, EVERYONE, REGISTRAR, Kind, Stamp
+from tes_mqtt.protocol.wire.stamp import COORDINATOR, EVERYONE, NONCE_BYTES, REGISTRAR, Kind, Stamp
 
 _MAX_ROW_BYTES = 1300
-
-
-class Member(NamedTuple):
-    side: Side
-    aggregator: str
-    key: VerifyKey
-    limits: Limits | None = None  # Its own, if they are narrower than its side's. Only proofs enforce them.
-
-
-_Row = Annotated[
-    tuple[Annotated[Side, named(Side)], Id, Annotated[Algorithm, named(Algorithm)], bytes],
-    BeforeValidator(lambda row: tuple(row) if isinstance(row, list) else row),
-]
-
 
 OwnLimits = Annotated[list[Natural], Field(min_length=2, max_length=2)]  # The most to export, and to bid.
 
 
 class RosterBody(Model):
     version: Positive
-    devices: dict[Id, _Row]
+    devices: InstanceOf[Members]
     min_bidders: dict[SideName, Positive] = added({})  # Where it is above the manifest's.
     limits: dict[Id, OwnLimits] = added({})
 
@@ -47,26 +36,34 @@ def max_roster_bytes(manifest: Manifest) -> int:
 
 
 class Roster:
-    def __init__(self, data: bytes, manifest: Manifest) -> None:
-        limit = max_roster_bytes(manifest)
-        body = RosterBody.read(
-            read_document(data, Kind.ROSTER, manifest.market, manifest.registrar, limit).body
-        )
+    """The whole list or, at a leaf, that leaf's share of it."""
+
+    def __init__(self, data: bytes, manifest: Manifest, holder: str | None = None) -> None:
+        """`holder` is the server that is to use it. No one but its leaf takes a share."""
+        stamp, place = _verify(data, manifest)
+        mark = stamp.nonce
+        self.is_share = bool(mark)
+        if mark and not (holder in manifest.leaves and mark == _share_mark(holder)):
+            leaf = next((each for each in manifest.leaves if mark == _share_mark(each)), "one leaf")
+            raise Rejected(Reason.MALFORMED, f"it lists only the devices of {leaf}, and is for no one else")
+        try:
+            body = _read_body(data, place)
+            self.members = members = body.devices
+            members.limits = {
+                name: Limits(-export, most) for name, (export, most) in body.limits.items() if name in members
+            }
+            _check(members, members.aggregators, map(members.__getitem__, members.limits), manifest)
+        except ValueError as error:
+            raise Rejected(Reason.MALFORMED, str(error)) from None
+        if stamp.version != (2 if body.min_bidders or body.limits else 1):
+            raise Rejected(Reason.MALFORMED, f"protocol version {stamp.version} is not that of its fields")
         self.data = data
+        self.holder = holder
         self.version = body.version
         self.min_bidders = {
             side: max(body.min_bidders.get(side, 0), manifest.rules.min_bidders) for side in Side
         }
         self.rules = manifest.rules
-        limits = {name: Limits(-export, most) for name, (export, most) in body.limits.items()}
-        try:
-            self.members = {
-                name: Member(side, aggregator, VerifyKey(algorithm, key).check(), limits.get(name))
-                for name, (side, aggregator, algorithm, key) in body.devices.items()
-            }
-            check_members(self.members, manifest)
-        except ValueError as error:
-            raise Rejected(Reason.MALFORMED, str(error)) from None
 
     @classmethod
     def issue(
@@ -78,23 +75,14 @@ class Roster:
         min_bidders: Mapping[Side, int] | None = None,
     ) -> Self:
         check_members(members, manifest)
-        body = RosterBody(
-            version=version,
-            devices={name: (member.side, member.aggregator, *member.key) for name, member in members.items()},
-            min_bidders={
-                side: least
-                for side, least in (min_bidders or {}).items()
-                if least > manifest.rules.min_bidders
-            },
-            limits={
-                name: [-each.limits.least, each.limits.most] for name, each in members.items() if each.limits
-            },
-        )
-        protocol_version = 2 if body.min_bidders or body.limits else 1
-        stamp = Stamp(
-            manifest.market, manifest.version, Kind.ROSTER, REGISTRAR, EVERYONE, version=protocol_version
-        )
-        return cls(envelope.sign(registrar, stamp, body), manifest)
+        return cls(_sign(registrar, manifest, version, members.items(), min_bidders or {}), manifest)
+
+    def copy_for(self, server: str, registrar: SigningKey, manifest: Manifest) -> bytes:
+        """The file that a server gets. A leaf's is its share, so that it need not hold the whole market."""
+        if server not in manifest.leaves:
+            return self.data
+        own = ((name, self.members[name]) for name in self.members.by_aggregator.get(server, ()))
+        return _sign(registrar, manifest, self.version, own, self.min_bidders, _share_mark(server))
 
     def limits(self, name: str) -> Limits:
         member = self.members[name]
@@ -107,8 +95,7 @@ class Roster:
         return any(0 < bidders[side] < self.min_bidders[side] for side in Side)
 
     def silent_customers(self, bidders: Iterable[str]) -> int:
-        heard = set(bidders)
-        return sum(each.side is Side.DEMAND and name not in heard for name, each in self.members.items())
+        return self.members.sides[Side.DEMAND] - self.members.count_sides(set(bidders))[Side.DEMAND]
 
     def document(self) -> Document:
         return Document(kind="roster", version=self.version, data=self.data)
@@ -126,7 +113,9 @@ class RosterInForce:
         newest = self._next or self.current
         if data == newest.data:
             return
-        offered = Roster(data, manifest)
+        offered = Roster(data, manifest, newest.holder)
+        if offered.version == newest.version and offered.is_share != newest.is_share:
+            return  # To a leaf, the two say the same.
         if offered.version <= newest.version:
             raise Rejected(Reason.REPLAYED, f"roster {offered.version} is not newer than {newest.version}")
         self._next = offered
@@ -145,18 +134,71 @@ class RosterInForce:
 
 
 def check_members(members: Mapping[str, Member], manifest: Manifest) -> None:
+    _check(members, {member.aggregator for member in members.values()}, members.values(), manifest)
+
+
+def _check(
+    names: Collection[str], aggregators: set[str], limited: Iterable[Member], manifest: Manifest
+) -> None:
     # One device more than the slots were sized for could carry into the next slot.
-    if len(members) > manifest.rules.max_devices:
+    if len(names) > manifest.rules.max_devices:
         raise ValueError(f"the market is full: it was made for {manifest.rules.max_devices:,} devices")
-    if taken := {COORDINATOR, REGISTRAR, *manifest.body.aggregators} & members.keys():
+    if taken := [name for name in (COORDINATOR, REGISTRAR, *manifest.body.aggregators) if name in names]:
         raise ValueError(f"{min(taken)} is a server's name, so no device can have it")
-    if unknown := {member.aggregator for member in members.values()} - set(manifest.bid_takers):
+    if unknown := aggregators - set(manifest.bid_takers):
         raise ValueError(f"no aggregator named {min(unknown)} takes bids in this market")
-    for member in members.values():
-        widest = manifest.rules.limits(member.side) if member.limits else None
-        if (
-            member.limits
-            and widest
-            and (member.limits.least < widest.least or member.limits.most > widest.most)
-        ):
+    for side, _, _, own in limited:
+        if own and (own.least < (widest := manifest.rules.limits(side)).least or own.most > widest.most):
             raise ValueError("a device's own limit passes the maximum of its side")
+
+
+def _share_mark(leaf: str) -> bytes:
+    """It goes in the stamp's nonce, so that a leaf of release 1.0, which ignores that, can use its share."""
+    return envelope.fingerprint(leaf.encode())[:NONCE_BYTES]
+
+
+def _verify(data: bytes, manifest: Manifest) -> tuple[Stamp, range]:
+    """The stamp, and where the body is."""
+    document, body = envelope.read_large_envelope(data, max_roster_bytes(manifest))
+    check_document(document, Kind.ROSTER, manifest.market, manifest.registrar)
+    return document.stamp, body
+
+
+def _read_body(data: bytes, place: range) -> RosterBody:
+    reader, fields = Reader(data, place.start), dict[str, object]()
+    for _ in range(reader.enter(MAP)):
+        name = reader.item()
+        if not isinstance(name, str) or name in fields:
+            raise ValueError("a field is repeated, or has no name")
+        fields[name] = Members(data, reader) if name == "devices" else reader.item()
+    if reader.position() != place.stop:
+        raise ValueError("the body does not end with the payload")
+    return RosterBody.read(fields)
+
+
+def _sign(
+    registrar: SigningKey,
+    manifest: Manifest,
+    version: int,
+    members: Iterable[tuple[str, Member]],
+    min_bidders: Mapping[Side, int],
+    mark: bytes = b"",
+) -> bytes:
+    devices, limits = {}, {}
+    for name, (side, aggregator, key, own) in members:
+        devices[name] = (side.value, aggregator, key.algorithm.value, key.data)
+        if own:
+            limits[name] = [-own.least, own.most]
+    raised = {side.value: least for side, least in min_bidders.items() if least > manifest.rules.min_bidders}
+    newer = {field: value for field, value in (("min_bidders", raised), ("limits", limits)) if value}
+    stamp = Stamp(
+        manifest.market,
+        manifest.version,
+        Kind.ROSTER,
+        REGISTRAR,
+        EVERYONE,
+        nonce=mark,
+        version=2 if newer else 1,
+    )
+    body: dict[str, object] = {"version": version, "devices": devices, **newer}
+    return envelope.sign_payload(registrar, encode([stamp.to_wire(), body]))

@@ -13,6 +13,7 @@ from tes_mqtt.market.numbers import to_decimal
 from tes_mqtt.protocol.wire.refusals import Reason, Rejected
 
 _ID_PATTERN = r"^[A-Za-z0-9_-]{1,64}$"
+_ID = re.compile(_ID_PATTERN)
 MAX_NATURAL = 2**63 - 1
 
 # cbor2 decodes these itself (regular expressions, MIME, shared references...) unless told otherwise.
@@ -20,7 +21,7 @@ _BUILT_IN_TAGS = (*range(6), 25, 28, 29, 30, 35, 36, 37, 52, 54, 100, 256, 258, 
 
 
 def is_id(text: str) -> bool:
-    return re.fullmatch(_ID_PATTERN, text) is not None
+    return _ID.fullmatch(text) is not None
 
 
 def named(choices: type[StrEnum]) -> BeforeValidator:
@@ -54,9 +55,8 @@ def _refuse_tag(*_: object) -> NoReturn:
 _NO_TAGS: dict[int, Callable[..., Any]] = dict.fromkeys(_BUILT_IN_TAGS, _refuse_tag)
 
 
-def decode(data: bytes) -> object:
-    stream = BytesIO(data)
-    decoder = cbor2.CBORDecoder(
+def strict_decoder(stream: BytesIO) -> cbor2.CBORDecoder:
+    return cbor2.CBORDecoder(
         stream,
         tag_hook=_refuse_tag,
         semantic_decoders=_NO_TAGS,
@@ -65,8 +65,12 @@ def decode(data: bytes) -> object:
         allow_duplicate_keys=False,
         strict_hashable_types=True,
     )
+
+
+def decode(data: bytes) -> object:
+    stream = BytesIO(data)
     try:
-        value = decoder.decode()
+        value = strict_decoder(stream).decode()
     except cbor2.CBORDecodeError:
         raise Rejected(Reason.MALFORMED, "not plain CBOR") from None
     if stream.tell() != len(data):
