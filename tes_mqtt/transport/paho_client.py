@@ -74,7 +74,10 @@ def dial(endpoint: Endpoint, greeting: Greeting) -> paho.Client:
 
 @lru_cache(maxsize=8)
 def expiry(seconds: int) -> Properties:
-    return _properties(PacketTypes.PUBLISH, MessageExpiryInterval=seconds)
+    properties = _properties(PacketTypes.PUBLISH, MessageExpiryInterval=seconds)
+    packed = properties.pack()  # type: ignore[no-untyped-call]
+    vars(properties)["pack"] = lambda: packed  # paho would pack it for each message, as slowly as we sign.
+    return properties
 
 
 def _send_at_once(_: paho.Client, __: Any, connection: Any) -> None:

@@ -19,6 +19,7 @@ BRIDGE_CONFIG_FILE = f"{_BRIDGE_FOLDER}/root.conf"
 _COPIES_OF_A_BID = 8  # It is sent again on each repeated `open` and on each of the aggregator's requests.
 _SPARE_MESSAGES = 1000
 _SPARE_CONNECTIONS = 32
+_SUBSCRIPTIONS_A_SECOND = 4000  # That a root's broker can be relied on to take.
 _HEADER_BYTES = 1024  # The topic and MQTT's own fields.
 _LARGEST_COUNT = 2**31 - 1
 _LARGEST_PACKET = 2**28 - 1
@@ -50,7 +51,7 @@ def broker_files(
         servers = [broker.leaf]
     else:
         servers = [name for name in (COORDINATOR, *manifest.body.aggregators) if name not in bridged]
-    devices = [name for name, member in roster.members.items() if member.aggregator in servers]
+    devices = [name for server in servers for name in roster.members.by_aggregator.get(server, ())]
     lines = [*_general(broker, manifest), "", *_listener(broker, manifest)]
     files = {}
     if broker.leaf:
@@ -119,7 +120,9 @@ def _bridge(root: Broker, leaf: str, manifest: Manifest, priced: list[str]) -> I
     yield "# A backlog is of no use, and a clean start fetches what is retained."
     yield "cleansession true"
     yield "restart_timeout 1"
-    yield "keepalive_interval 10"
+    # A ping waits behind the subscriptions. If it timed out, the bridge would begin again, and never finish.
+    subscribing = 0 if priced == ["+"] else manifest.rules.max_devices // _SUBSCRIPTIONS_A_SECOND
+    yield f"keepalive_interval {10 + subscribing}"
     yield "notifications false"
     yield "bridge_attempt_unsubscribe false"
     if root.endpoint.tls:
@@ -131,7 +134,8 @@ def _bridge(root: Broker, leaf: str, manifest: Manifest, priced: list[str]) -> I
     yield f"topic {topic(market, Kind.PARTIAL, sender=leaf)} out 1"
     yield f"topic {topic(market, Kind.MANIFEST)} in 1"
     yield f"topic {topic(market, Kind.OPEN)} in 1"
-    yield from (f"topic {topic(market, Kind.PRICE, recipient=name)} in 1" for name in priced)
+    before, _, after = topic(market, Kind.PRICE).partition("+")
+    yield from (f"topic {before}{name}{after} in 1" for name in priced)
 
 
 def _text(lines: Iterable[str]) -> str:
