@@ -7,7 +7,8 @@ from statistics import mean, median
 from typing import NamedTuple
 
 from benchmarks.contest import TABLE_USES, Contest, Samples, each
-from benchmarks.live_cycle import Result, Setup, run_cycle
+from benchmarks.live_cycle import Result, run_cycle
+from benchmarks.live_market import Setup
 from benchmarks.peers import REQUIREMENTS, Peer
 from benchmarks.scale import MAX_TENFOLD_RATIO
 from benchmarks.simulated_day import simulate

@@ -1,97 +1,240 @@
-"""The load generator: a process of real `Device` roles on the real clock, without ledgers."""
+"""The load generator: one process that plays up to half a million devices.
 
+Each device has its own key, and packs, encrypts, seals and signs its bid with the product's code. Each
+verifies its own price. They keep no ledger, and share the reading of the `open`.
+"""
+
+import random
 import time
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator, MutableSequence, Sequence
 from dataclasses import dataclass, field
-from decimal import Decimal
-from itertools import islice
+from enum import IntEnum
 from multiprocessing.connection import Connection as Pipe
+from operator import add
+from threading import Thread
+from typing import NamedTuple
 
 from tes_mqtt.bench.sample import sample_curve
-from tes_mqtt.protocol.device.role import Device
-from tes_mqtt.protocol.effects import Alarm, BidWanted, Effect, Message, PriceChanged, Publish, Refused
-from tes_mqtt.runtime import clock
-from tes_mqtt.testbed.fleet import FleetPlan
-from tes_mqtt.testbed.role_group import GROUP, addressee
+from tes_mqtt.crypto.blinding import TableBlinding
+from tes_mqtt.crypto.proofs.bids import ProvenBid
+from tes_mqtt.crypto.signatures import Algorithm, SigningKey, VerifyKey
+from tes_mqtt.market.curves import Side
+from tes_mqtt.protocol.device.bids import write_bid, write_proven_bid
+from tes_mqtt.protocol.device.shared_table import SharedTable
+from tes_mqtt.protocol.documents.manifest import Manifest
+from tes_mqtt.protocol.effects import Message, Publish
+from tes_mqtt.protocol.proofs.verdicts import check_price
+from tes_mqtt.protocol.records import Position
+from tes_mqtt.protocol.screening import screen
+from tes_mqtt.protocol.wire.bodies import Price
+from tes_mqtt.protocol.wire.envelope import Envelope
+from tes_mqtt.protocol.wire.refusals import Reason, Rejected
+from tes_mqtt.protocol.wire.stamp import COORDINATOR, EVERYONE, Kind, Stamp, kind_of_topic, topic
 from tes_mqtt.transport.endpoint import Endpoint
 from tes_mqtt.transport.mqtt import Connection
 from tes_mqtt.transport.network import Network
 
-_DIALLED_AT_ONCE = 50
-_CONNECT_SECONDS = 60
+_DIALLED_AT_ONCE = 16
+_CONNECT_SECONDS = 120
+_POOL = 256
+_LIE_UNITS = 30_000  # 300 kW more at every price.
+
+
+class Count(IntEnum):
+    """Places in the memory through which a generator shows its progress."""
+
+    PREPARED = 0
+    CONNECTED = 1
+    BIDS = 2
+    PRICES = 3
+
+
+class Group(NamedTuple):
+    """The devices that share a connection."""
+
+    aggregator: str
+    names: list[str]
+    endpoint: Endpoint
+
+
+class Orders(NamedTuple):
+    market: str
+    registrar: VerifyKey
+    manifest: bytes
+    groups: list[Group]
+    liars: frozenset[str]
+    all_at_once: bool  # Each connection is dialled by a thread of its own, as if from its own host.
 
 
 @dataclass
 class Heard:
     """What a process's devices did in the cycle. Times are UTC seconds."""
 
+    plain_sum: list[int]  # Of the honest curves.
     bids: int = 0  # Resent ones included.
     bid_bytes: int = 0
     last_bid_at: float = 0
     last_price_at: float = 0
-    awards: Counter[tuple[int, Decimal, bool]] = field(default_factory=Counter)  # Cycle, price, counted.
+    prices: Counter[tuple[str | None, bool, bool]] = field(default_factory=Counter)  # Price, counted, liar.
     faults: Counter[str] = field(default_factory=Counter)
 
 
-class Line:
-    """One connection, and the devices that share it."""
+class WalkingBlinding:
+    """Paillier encryption in two multiplications, for load alone: whoever saw many bids could undo it.
 
-    def __init__(self, network: Network, endpoint: Endpoint, devices: list[Device], heard: Heard) -> None:
-        self._devices = {device.name: device for device in devices}
-        self._manifest = devices[0].manifest
-        self._heard = heard
+    Each blinding is the last one times one of a pool of n-th powers. To a server it is like any other.
+    """
+
+    def __init__(self, manifest: Manifest) -> None:
+        self._public = manifest.paillier
+        table = TableBlinding(self._public, int.from_bytes(manifest.body.coordinator.table_base), _POOL)
+        self._pool = [table.encrypt(0) for _ in range(_POOL)]
+        self._last = table.encrypt(0)
+
+    def prepare(self, count: int) -> bool:
+        return False
+
+    def encrypt(self, plaintext: int) -> int:
+        self._last = self._public.add(self._last, random.choice(self._pool))
+        return self._public.add(1 + plaintext * self._public.n, self._last)
+
+
+class Fleet:
+    def __init__(self, keys: dict[str, SigningKey], orders: Orders, counts: MutableSequence[int]) -> None:
+        self.manifest = manifest = Manifest(orders.manifest, orders.market, orders.registrar)
+        self.heard = Heard([0] * manifest.rules.points)
+        self.counts = counts
+        self.position: Position | None = None
+        self._keys, self._liars = keys, orders.liars
+        self._bids: dict[str, bytes] = {}
+        self._priced: set[str] = set()
+        self._encryptor = WalkingBlinding(manifest)
+        provers = SharedTable(len(keys))(manifest) if manifest.rules.proofs else None
+        self._prover = provers[Side.DEMAND] if isinstance(provers, dict) else None
+        while self._prover and counts[Count.PREPARED] < len(keys):
+            counts[Count.PREPARED] += not self._prover.prepare(counts[Count.PREPARED] + 1)
+        counts[Count.PREPARED] = len(keys)
+
+    def bid(self, name: str, aggregator: str) -> Publish:
+        assert self.position
+        stamp, heard = self.manifest.stamp(Kind.BID, name, aggregator, self.position), self.heard
+        if name not in self._bids:
+            self._bids[name] = self._write_bid(stamp)
+            self.counts[Count.BIDS] += 1
+            heard.bid_bytes, heard.last_bid_at = len(self._bids[name]), time.time()
+        heard.bids += 1
+        return Publish(stamp.topic, self._bids[name])
+
+    def verify(self, message: Message, kind: Kind, sender: str, recipient: str) -> Envelope:
+        envelope = screen(message, kind, self.manifest, recipient, lambda _: False)
+        stamp = envelope.stamp
+        envelope.verify(self.manifest.signing_key(sender), broadcast=kind is Kind.OPEN)
+        self.position = self.position or Position(
+            manifest=stamp.manifest, cycle=stamp.cycle, nonce=stamp.nonce
+        )
+        if stamp != self.manifest.stamp(kind, sender, recipient, self.position):
+            raise Rejected(Reason.REPLAYED, "not of the cycle that is measured")
+        return envelope
+
+    def take_price(self, message: Message, name: str) -> None:
+        envelope = self.verify(message, Kind.PRICE, COORDINATOR, name)
+        price, now = Price.read(envelope.body), time.time()
+        check_price(price, envelope.stamp, self.manifest)
+        if now * 1000 >= price.valid_until:
+            raise Rejected(Reason.LATE, "the price has expired")
+        if name not in self._priced:
+            self._priced.add(name)
+            self.heard.prices[price.price, price.counted, name in self._liars] += 1
+            self.heard.last_price_at = now
+            self.counts[Count.PRICES] += 1
+
+    def _write_bid(self, stamp: Stamp) -> bytes:
+        key, curve, prover = self._keys[stamp.sender], sample_curve(stamp.sender), self._prover
+        is_liar = stamp.sender in self._liars
+        if not is_liar:
+            self.heard.plain_sum = list(map(add, self.heard.plain_sum, curve.units))
+        if prover is None:
+            return write_bid(key, self.manifest, stamp, curve, None, self._encryptor)
+
+        def lie(values: Sequence[int], low: int, high: int, context: bytes) -> ProvenBid:
+            return prover.prove_anyway([value + _LIE_UNITS for value in values], low, high, context)
+
+        limits = self.manifest.rules.limits(Side.DEMAND)
+        return write_proven_bid(key, self.manifest, stamp, curve, limits, lie if is_liar else prover.prove)
+
+
+class Line:
+    """One group's connection."""
+
+    def __init__(self, network: Network, group: Group, fleet: Fleet) -> None:
+        self._group, self._fleet = group, fleet
+        self._is_up = self._has_bid = False
+        market = fleet.manifest.market
+        own = [
+            topic(market, kind, recipient=name) for name in group.names for kind in (Kind.PRICE, Kind.RESEND)
+        ]
         self.connection = Connection(
             network,
-            endpoint,
-            devices[0].name,
-            list(dict.fromkeys(topic for device in devices for topic in device.subscriptions())),
-            lambda messages: self.connection.publish(self._answers(messages)),
-            on_lost=lambda problem: heard.faults.update([problem]),
-            keepalive_seconds=600,
+            group.endpoint,
+            group.names[0],
+            [topic(market, Kind.MANIFEST), topic(market, Kind.OPEN), *own],
+            self._received,
+            on_connected=lambda: self._changed(None),
+            on_lost=self._changed,
+            keepalive_seconds=60 if len(group.names) == 1 else 1200,  # A busy generator is slow to ping.
         )
 
-    def _answers(self, messages: list[Message]) -> Iterator[Publish]:
-        """Lazy, so that bids are made as fast as the broker takes them and the lines take turns."""
+    def _changed(self, problem: str | None) -> None:
+        was_up, self._is_up, self._has_bid = self._is_up, problem is None, False
+        self._fleet.counts[Count.CONNECTED] += self._is_up - was_up
+        if problem:
+            self._fleet.heard.faults[problem] += 1
+
+    def _received(self, messages: list[Message]) -> None:
         for message in messages:
-            name = addressee(message.topic, self._manifest)
-            receivers = iter([self._devices[name]] if name else self._devices.values())
-            while group := list(islice(receivers, GROUP)):
-                answers = [(device, device.receive(message, clock.now())) for device in group]
-                yield from [bid for device, effects in answers for bid in self._apply(device, effects)]
+            try:
+                self._take(message)
+            except Rejected as rejected:
+                self._fleet.heard.faults[rejected.reason] += 1
 
-    def _apply(self, device: Device, effects: Iterable[Effect]) -> Iterator[Publish]:
-        heard = self._heard
-        for effect in effects:
-            if isinstance(effect, BidWanted):
-                curve = sample_curve(device.name)
-                yield from self._apply(device, device.submit(effect.request.cycle, curve, clock.now()))
-            elif isinstance(effect, Publish):
-                heard.bids += 1
-                heard.bid_bytes, heard.last_bid_at = len(effect.payload), time.time()
-                yield effect
-            elif isinstance(effect, PriceChanged) and (award := effect.award):
-                heard.awards[award.cycle, award.price, award.counted] += 1
-                heard.last_price_at = time.time()
-            elif isinstance(effect, Refused):
-                heard.faults[effect.reason] += 1
-            elif isinstance(effect, Alarm):
-                heard.faults[effect.code] += 1
+    def _take(self, message: Message) -> None:
+        fleet, aggregator, kind = self._fleet, self._group.aggregator, kind_of_topic(message.topic)
+        if kind is Kind.PRICE:
+            fleet.take_price(message, message.topic.split("/")[-2])
+        elif kind is Kind.RESEND:
+            name = message.topic.split("/")[-2]
+            fleet.verify(message, kind, aggregator, name)
+            self.connection.publish([fleet.bid(name, aggregator)])
+        elif kind is Kind.OPEN and not self._has_bid:
+            fleet.verify(message, kind, COORDINATOR, EVERYONE)
+            self._has_bid = True
+            self.connection.publish(self._bids())
+
+    def _bids(self) -> Iterator[Publish]:
+        """Lazy, so that bids are made as fast as the broker takes them and the lines take turns."""
+        return (self._fleet.bid(name, self._group.aggregator) for name in self._group.names)
 
 
-def generate_load(pipe: Pipe, endpoint: Endpoint, plan: FleetPlan, per_connection: int) -> None:
-    """Says when it is connected, is told when the cycle ends, and answers with what it heard."""
-    devices, heard = plan.build(), Heard()
-    with Network() as network:
-        for number, at in enumerate(range(0, len(devices), per_connection), 1):
-            line = Line(network, endpoint, devices[at : at + per_connection], heard)
-            if number % _DIALLED_AT_ONCE == 0:
+class _Crowd(Network):
+    def in_background(self, blocking: Callable[[], None]) -> None:
+        Thread(target=blocking, daemon=True).start()
+
+
+def generate_load(pipe: Pipe, counts: MutableSequence[int]) -> None:
+    """Answers a list of names with their public keys, and follows `Orders` until asked what it heard."""
+    keys = {name: SigningKey.generate(Algorithm.ED25519, 0) for name in pipe.recv()}
+    pipe.send([key.public.data for key in keys.values()])
+    orders: Orders = pipe.recv()
+    fleet = Fleet(keys, orders, counts)
+    with _Crowd() if orders.all_at_once else Network() as network:
+        for number, group in enumerate(orders.groups, 1):
+            line = Line(network, group, fleet)
+            if number % _DIALLED_AT_ONCE == 0 and not orders.all_at_once:
                 line.connection.wait_until_connected(_CONNECT_SECONDS)
-        for member in list(network.members):
-            assert isinstance(member, Connection)
-            member.wait_until_connected(_CONNECT_SECONDS)
-        pipe.send(None)
-        network.run_until(pipe.poll, 3600)
-        network.run_until(lambda: heard.awards.total() == len(devices), pipe.recv() - time.time())
-        pipe.send(heard)
-        pipe.recv()  # Stay until the parent has read this process's CPU time.
+        asked: list[object] = []
+        network.watch(pipe.fileno(), lambda: asked.append(pipe.recv()))  # It raises if the parent has gone.
+        while not asked:
+            network.poll()
+        pipe.send(fleet.heard)
+        pipe.recv()  # It keeps its connections until it is stopped.

@@ -1,7 +1,6 @@
 """The programs that a benchmark starts, each stopped when its block ends."""
 
 import os
-import resource
 import shutil
 import socket
 import subprocess
@@ -39,9 +38,7 @@ def mosquitto_program() -> str:
 
 
 @contextmanager
-def mosquitto(folder: Path, queue: int) -> Iterator[tuple[Endpoint, psutil.Popen]]:
-    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
-    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+def mosquitto(folder: Path) -> Iterator[tuple[Endpoint, psutil.Popen]]:
     endpoint, config, log = (
         Endpoint("127.0.0.1", free_port()),
         folder / "mosquitto.conf",
@@ -49,10 +46,10 @@ def mosquitto(folder: Path, queue: int) -> Iterator[tuple[Endpoint, psutil.Popen
     )
     config.write_text(
         f"listener {endpoint.port} {endpoint.host}\nallow_anonymous true\nset_tcp_nodelay true\n"
-        f"max_queued_messages {queue}\nconnection_messages false\n"
+        "connection_messages false\n"
     )
     with started([mosquitto_program(), "-c", str(config)], log) as process:
-        wait_for(lambda: _is_listening(endpoint), process, log)
+        wait_for(lambda: is_listening(endpoint), process, log)
         yield endpoint, process
 
 
@@ -62,6 +59,10 @@ def wait_for(is_ready: Callable[[], bool], process: psutil.Popen, log: Path, sec
         if process.poll() is not None or time.monotonic() > deadline:
             sys.exit(f"error: the {log.stem} did not start:\n{log.read_text()}")
         time.sleep(0.05)
+
+
+def say(text: str) -> None:
+    print(f"{time.strftime('%H:%M:%S')} {text}", file=sys.stderr, flush=True)
 
 
 def cpu_seconds(process: psutil.Process) -> float:
@@ -75,6 +76,6 @@ def peak_megabytes(process: psutil.Process) -> float:
     return int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
 
 
-def _is_listening(endpoint: Endpoint) -> bool:
+def is_listening(endpoint: Endpoint) -> bool:
     with socket.socket() as probe:
         return probe.connect_ex((endpoint.host, endpoint.port)) == 0

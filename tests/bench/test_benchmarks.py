@@ -3,8 +3,9 @@ from dataclasses import replace
 import pytest
 
 from benchmarks.compare import paired, speed_up
-from benchmarks.live_cycle import Setup, run_cycle
-from benchmarks.scale import column
+from benchmarks.cycle_report import summary
+from benchmarks.live_cycle import run_cycle
+from benchmarks.live_market import Setup
 from tests.needs import program
 
 
@@ -20,13 +21,24 @@ def test_a_speed_up_must_reach_its_target(least, verdict):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("per_connection", [1, 7])
-def test_a_live_cycle_accounts_for_every_bid_and_price(per_connection):
+@pytest.mark.parametrize(
+    "how",
+    [{"per_connection": 1}, {"leaves": 2, "proofs": True, "liars": 2}],
+    ids=["flat", "a tree with liars"],
+)
+def test_a_live_cycle_accounts_for_every_bid_and_price(how):
     program("mosquitto")
-    result = run_cycle(Setup(30, per_connection, 2048, cycle_seconds=20, gate_seconds=14))
-    assert (result.bids_counted, result.right_prices, result.sum_is_exact) == (30, 30, True)
-    assert not result.faults
+    setup = replace(Setup(16, 3, 2048, cycle_seconds=0, gate_seconds=60), **how)
+    result = run_cycle(setup)
+    assert (result.bids_counted, result.right_prices, result.sum_is_exact) == (16 - setup.liars, 16, True)
+    assert all("invalid_bid" in fault for fault in result.faults)
+    assert bool(result.faults) == bool(setup.liars)
     row = "nothing lost, within one cycle"
-    assert column(result)[row] == "met"
-    for loss in ({"right_prices": 29}, {"bids_counted": 29}, {"sum_is_exact": False}):
-        assert column(replace(result, **loss))[row] == "**missed**"
+    assert summary(result)[row] == "met"
+    for loss in (
+        {"right_prices": 15},
+        {"bids_counted": 13},
+        {"sum_is_exact": False},
+        {"liars_are_named": False},
+    ):
+        assert summary(replace(result, **loss))[row] == "**missed**"
