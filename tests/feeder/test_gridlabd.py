@@ -114,6 +114,13 @@ def test_the_seed_decides_the_houses_of_a_model_that_has_none(model):
     assert areas[0] == areas[1] != areas[2]
 
 
+def test_a_model_that_windows_saved_loads_with_what_it_includes(model):
+    path = model(HOUSES % (60, "")).with_name("MAIN.GLM")
+    path.write_bytes('// Küste\r\n#include "a model.glm"\r\n'.encode("utf-16"))
+    with closing(Simulator(path, 0)) as simulator:
+        assert len(simulator.names("house")) == 6
+
+
 def test_without_the_extra_it_says_what_to_install(model, monkeypatch):
     monkeypatch.setitem(sys.modules, "gridlabd", None)
     with pytest.raises(UserError, match=r"pip install .*\[gridlabd\]"):

@@ -16,9 +16,11 @@ import numpy as np
 from tes_mqtt.appliances.house.building import Floats
 from tes_mqtt.errors import UserError
 from tes_mqtt.inputs.series import Span
+from tes_mqtt.inputs.text import MEGABYTE, detect_encoding, open_bytes, text_lines
 
 _LONGEST_STEP_SECONDS = 30
 _FEWEST_STEPS = 5
+_MAX_BYTES = 200 * MEGABYTE
 _MESSAGE_LINES = 12
 _NUMBER = r"[+-]?(?:[\d.]+(?:e[+-]?\d+)?|nan|inf)"
 _COMPLEX = re.compile(rf"({_NUMBER})(?:({_NUMBER})([ijdr]))?", re.IGNORECASE)
@@ -130,13 +132,14 @@ class Simulator:
             import gridlabd
         except ImportError:
             raise UserError("--gridlabd needs GridLAB-D: pip install 'tes-mqtt[gridlabd]'") from None
-        if not self.model.is_file():
-            raise UserError(f"{self.model}: no such file")
         self._scratch = Path(self._stack.enter_context(tempfile.TemporaryDirectory(prefix="tes-gridlabd-")))
-        wrapper = self._scratch / _WRAPPER
+        copy, wrapper = self._scratch / f"{self.model.stem}.glm", self._scratch / _WRAPPER
+        # GridLAB-D refuses a byte-order mark, UTF-16 and a name in .GLM, and says nothing of why.
+        with open_bytes(self.model, _MAX_BYTES) as stream, copy.open("w", encoding="utf-8") as plain:
+            plain.writelines(text_lines(stream, self.model, detect_encoding(stream), _MAX_BYTES))
         # One file, because the package loads several in an order of its own. A seed of 0 means the time.
-        head = f'#set randomseed={seed % (2**31 - 1) + 1}\n#include "{self.model.name}"'
-        wrapper.write_text(head + _METRONOME % (self._scratch / "metronome.csv"))
+        head = f'#set randomseed={seed % (2**31 - 1) + 1}\n#include "{copy}"'
+        wrapper.write_text(head + _METRONOME % (self._scratch / "metronome.csv"), encoding="utf-8")
         # What the loader says of a model goes only to the process's standard error.
         self._log = self._stack.enter_context((self._scratch / "messages").open("a+", errors="replace"))
         with self._checked("did not load"):
@@ -185,7 +188,7 @@ class Simulator:
             said = [line.rstrip() for line in self._log if not (_CHATTER.match(line) or _WRAPPER in line)][
                 -_MESSAGE_LINES:
             ]
-            lines = "\n".join(f"  {line}" for line in said or [str(error)])
+            lines = "\n".join(f"  {line}" for line in said or [str(error)]).replace(f"{self._scratch}/", "")
             raise UserError(f"{self.model}: the model {verb}. GridLAB-D says:\n{lines}") from None
 
 

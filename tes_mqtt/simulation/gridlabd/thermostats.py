@@ -15,6 +15,7 @@ from tes_mqtt.appliances.house.ramp import Ramp
 from tes_mqtt.simulation.gridlabd.simulator import Simulator
 
 _USUAL_HUMIDITY = 0.5
+_ANY_AREA_FT2 = 2000.0  # A `Building` needs one, but its air conditioner does not depend on it.
 _NOTICED_F = 0.002  # GridLAB-D shows six digits.
 _SETPOINTS = ("heating_setpoint", "cooling_setpoint")
 
@@ -61,7 +62,7 @@ class Installation:
 
         is_heat_pump = says("heating_system_type", "HEAT_PUMP")
         cooler = Construction(
-            floor_area_ft2=number("floor_area"),
+            floor_area_ft2=np.full(len(is_heat_pump), _ANY_AREA_FT2),
             cop=number("cooling_COP"),
             capacity_btu_h=number("design_cooling_capacity"),
         )
