@@ -19,7 +19,7 @@ from benchmarks.tables import heading, markdown
 from tes_mqtt.cli.terminal import interrupt_on_termination
 
 _PATIENCE_SECONDS = 300
-_MOST_DEVICES = 15_000  # Each takes a thread while it dials.
+_MOST_DEVICES = 15_000
 
 
 def kernel_counters() -> Counter[str]:

@@ -8,11 +8,11 @@ import random
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator, MutableSequence, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from enum import IntEnum
 from multiprocessing.connection import Connection as Pipe
 from operator import add
-from threading import Thread
 from typing import NamedTuple
 
 from tes_mqtt.bench.sample import sample_curve
@@ -36,6 +36,7 @@ from tes_mqtt.transport.mqtt import Connection
 from tes_mqtt.transport.network import Network
 
 _DIALLED_AT_ONCE = 16
+_CROWD = 64  # Handshakes under way in a rush. Thousands of threads would starve the broker of the cores.
 _CONNECT_SECONDS = 120
 _POOL = 256
 _LIE_UNITS = 30_000  # 300 kW more at every price.
@@ -64,7 +65,7 @@ class Orders(NamedTuple):
     manifest: bytes
     groups: list[Group]
     liars: frozenset[str]
-    all_at_once: bool  # Each connection is dialled by a thread of its own, as if from its own host.
+    all_at_once: bool  # No connection waits for another to be subscribed.
 
 
 @dataclass
@@ -217,8 +218,12 @@ class Line:
 
 
 class _Crowd(Network):
+    def __init__(self) -> None:
+        super().__init__()
+        self._crowd = ThreadPoolExecutor(_CROWD)
+
     def in_background(self, blocking: Callable[[], None]) -> None:
-        Thread(target=blocking, daemon=True).start()
+        self._crowd.submit(blocking)
 
 
 def generate_load(pipe: Pipe, counts: MutableSequence[int]) -> None:

@@ -109,9 +109,11 @@ class Connection:
             raise UserError(f"cannot use the broker at {self.endpoint.url}: {self.problem or 'no answer'}")
 
     def keep_up(self) -> None:
+        if self._client and self._is_overdue():
+            self._serve(self._client)  # It may be this process that was slow, with the answer waiting.
         if self._client is None:
             return
-        if not self.is_connected and time.monotonic() - self._since > CONNECT_SECONDS:
+        if self._is_overdue():
             self._drop("the broker did not answer")
         else:
             self._client.loop_misc()
@@ -126,6 +128,9 @@ class Connection:
             self._client.disconnect()
             self._client.loop_write()
             self._release()
+
+    def _is_overdue(self) -> bool:
+        return not self.is_connected and time.monotonic() - self._since > CONNECT_SECONDS
 
     def _dial(self) -> None:
         try:
@@ -210,7 +215,7 @@ class Connection:
     def _connected(
         self, client: paho.Client, _: Any, __: Any, code: ReasonCode, offer: Properties | None
     ) -> None:
-        self._has_answered = True
+        self._has_answered, self._since = True, time.monotonic()
         if code.is_failure:
             is_older = code == "Unsupported protocol version" and self._greeting.mqtt5
             self.problem = NO_MQTT_5 if is_older else f"the broker refused the connection: {code}"

@@ -1,4 +1,6 @@
+import select
 import subprocess
+import time
 
 import pytest
 
@@ -17,6 +19,20 @@ def test_a_burst_arrives_whole_and_in_order(network, mosquitto):
     connection.publish(Publish(f"a/{number}", bytes(700)) for number in range(5000))
     assert network.run_until(lambda: len(received) == 5000, 60)
     assert [message.topic for message in received] == [f"a/{number}" for number in range(5000)]
+
+
+def test_an_answer_that_waits_unread_in_a_busy_process_is_not_taken_for_silence(
+    network, mosquitto, monkeypatch
+):
+    lost = []
+    connection = Connection(network, mosquitto.endpoint, "busy", ["t"], print, on_lost=lost.append)
+    assert network.run_until(lambda: connection._client, 20)
+    assert select.select([connection._client.socket()], [], [], 20)[0]
+    clock = time.monotonic
+    monkeypatch.setattr(time, "monotonic", lambda: clock() + 11)
+    connection.keep_up()
+    assert network.run_until(lambda: connection.is_connected or lost, 20)
+    assert not lost
 
 
 def test_it_subscribes_again_after_a_restart_and_sends_no_backlog(network, mosquitto):
