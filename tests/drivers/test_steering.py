@@ -181,6 +181,13 @@ def test_our_setpoint_is_taken_out_of_a_mode_that_inherits_it(mode):
     assert (running.sends(1), leaving.leaves()) == (24, [24])
 
 
+def test_so_is_one_that_was_rounded_while_the_unit_was_off():
+    home = steered(0.65)
+    home.says(mode="off", setpoint=25)
+    home.says(mode="dry")
+    assert home.sends(0.65) == 24
+
+
 def test_a_mode_with_a_setpoint_of_its_own_keeps_it():
     home = steered()
     home.says(mode="auto", setpoint=22)

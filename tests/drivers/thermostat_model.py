@@ -59,7 +59,7 @@ class World:
         first = self.limits[0] + rng.choice((1, 1, 2))
         self.mode, self.is_up, self.held = self.own_mode, True, {"own": first, "other": 15, "side": 30}
         self.history = [(0, first)]  # Of what the setpoint that we steer has been.
-        self.chosen, self.acceptable = {first}, {first}
+        self.chosen, self.chosen_in_any_mode, self.acceptable = {first}, set(), {first}
         self.reported, self.retained, self.arrives_at, self.lands_at = None, {}, 0, 0
         self.commands, self.acted_at, self.is_calm = [], 60, False
         self.store, self.driver, self.is_connected, self.award = MemoryStore(), None, False, None
@@ -89,6 +89,7 @@ class World:
         if self.mode in SIDE_MODES and self.slots[self.mode] == "own":
             self.expect(self.held["own"] in self.acceptable, f"not given back in the mode {self.mode}")
             self.seen["ended in a side mode"] += 1
+        self.reported = None  # Even a steady room changes at last, and is reported.
         self.set_mode(self.own_mode)
         self.run_until(self.now + 600)
         self.expect(self.held["own"] in self.acceptable, "the owner's setpoint was not given back")
@@ -148,6 +149,7 @@ class World:
             return
         value = self.random.randint(self.limits[0] - 3, self.limits[1] + 3)
         self.note("owner sets", value)
+        self.chosen_in_any_mode.add(value)
         if self.slots[self.mode] == "own":
             self.acceptable.add(value)
             self.unheard = value if value != self.held["own"] else self.unheard
@@ -350,7 +352,8 @@ class World:
             self.note("driver sends", value)
             self.expect(self.told_mode in (self.own_mode, *SIDE_MODES), f"sent in the mode {self.told_mode}")
             lowest, highest = min(*self.chosen, self.limits[0]), max(*self.chosen, self.limits[1])
-            self.expect(lowest <= value <= highest, "sent past a limit")
+            is_the_owners = self.told_mode in SIDE_MODES and value in self.chosen_in_any_mode
+            self.expect(is_the_owners or lowest <= value <= highest, "sent past a limit")
             self.commands.append((self.now, value))
             self.seen["commands"] += 1
             self.tempt_fate()

@@ -164,7 +164,7 @@ class BorrowedSetting(Generic[V]):
     def give_back(self, now: float) -> V | None:
         """The owner's value, if it should be sent before leaving."""
         if self._access is Access.GIVE_BACK:
-            self._judge_carry_over()
+            self._judge_carry_over(now)
         elif self._command:
             self._command.is_answered = False  # There will be no later report to show that one was stale.
         owed = self._owed_here()
@@ -175,7 +175,7 @@ class BorrowedSetting(Generic[V]):
             if self._access is Access.STEER:
                 self._judge_cause(self.shown, now)
             elif self._access is Access.GIVE_BACK:
-                self._judge_carry_over()
+                self._judge_carry_over(now)
 
     def _judge_cause(self, shown: V, now: float) -> None:
         command = self._command
@@ -201,24 +201,19 @@ class BorrowedSetting(Generic[V]):
             self._adopt(shown, now)
         self._judged = shown
 
-    def _judge_carry_over(self) -> None:
+    def _judge_carry_over(self, now: float) -> None:
         """Some appliances keep one setting for all modes, and others one for each."""
         mode, command = self._mode, self._command
         if self.shown is None or not self._sent:
             return
-        is_unchanged = same(self.shown, self._judged) or (
-            self._judged is None and not self._shows_a_stranger()
-        )
-        has_landed = command is not None and not command.is_answered and self._shows_the_command()
-        if mode.restores is None and ((mode.is_new and is_unchanged) or has_landed):
+        has_landed = False
+        if command and not command.is_answered and self._shows_the_command():
+            command.is_answered = has_landed = mode.restores is not None or now < command.repeat_at
+        if mode.restores is None and (has_landed or (mode.is_new and not self._shows_a_stranger())):
             mode.restores = self.owner
+        elif mode.restores is not None and not has_landed and not self._shows_ours():
+            mode.restores = self.shown
         mode.is_new = False
-        if mode.restores is not None:
-            self._judged = self.shown if not self._shows_a_stranger() else self._judged
-            if command and has_landed:
-                command.is_answered = True
-            elif not self._shows_ours() and not same(self.shown, mode.restores):
-                mode.restores = self.shown
 
     def _confirm(self, command: _Command[V]) -> None:
         command.is_answered = True

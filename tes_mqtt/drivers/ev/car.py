@@ -15,11 +15,11 @@ AMPERES = (1, 1000)
 _PLUGGED_IN = ("true", "1", "on", "yes", "connected")
 _OPTIONAL = Role(is_needed=False)
 _ROLES = {
-    "connected": Role(),
+    "plug state": Role(channels=("connected",)),
     "mode": Role(),
     "current": Role(AMPERES, "A"),
     # A charger knows these only while a car is there.
-    "needed": Role((0, 2000), "kWh", is_measured=True, is_needed=False),
+    "energy need": Role((0, 2000), "kWh", is_measured=True, is_needed=False, channels=("needed",)),
     "charge": Role((0, 100), "%", is_measured=True, is_needed=False),
     "deadline": _OPTIONAL._replace(ends=(1e9, 1e10)),
     "active_phases": _OPTIONAL._replace(ends=(1, 3)),
@@ -33,12 +33,12 @@ class Car:
         self._table, self._link, self._charger = table, link, table.charger()
 
     def is_plugged_in(self, now: float) -> bool:
-        return self.readings.word("connected", now) in _PLUGGED_IN
+        return self.readings.word("plug state", now) in _PLUGGED_IN
 
     def lack(self, now: float) -> str | None:
         if (lack := self.readings.first_lack(now)) or not self.is_plugged_in(now):
             return lack
-        return self.readings.lack("charge" if self._link.charge else "needed", now)
+        return self.readings.lack("charge" if self._link.charge else "energy need", now)
 
     def needed_kwh(self, now: float) -> float:
         """0 if the car is away, or the need is not known."""
@@ -51,7 +51,7 @@ class Car:
                 * self._table.battery_kwh
                 / CHARGING_EFFICIENCY
             )
-        return self.readings.number("needed", now) or 0
+        return self.readings.number("energy need", now) or 0
 
     def session(self, when: datetime, now: float) -> Sessions:
         seconds_left = (self.readings.number("deadline", now) or 0) - when.timestamp()

@@ -78,7 +78,7 @@ class EvccControl(Control):
 
     def decide(self, now: float) -> list[Publish]:
         self._note_access(now)
-        if self.readings.word("connected", now) and not self._car.is_plugged_in(now):
+        if self.readings.word("plug state", now) and not self._car.is_plugged_in(now):
             self._mode.end_override()
         amperes = self._wanted_amperes(now)
         mode = None if amperes is None else "now" if amperes else "off"
