@@ -4,24 +4,16 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from tes_mqtt.errors import UserError
 from tes_mqtt.inputs.tomlfile import Settings
+from tes_mqtt.storage.feeder_settings import Topic as Topic
 from tes_mqtt.transport.endpoint import Endpoint, read_password
-
-
-def _one_topic(topic: str) -> str:
-    if not 0 < len(topic) <= 1000 or set(topic) & set("+#") or not topic.isprintable():
-        raise ValueError("must be one MQTT topic, without + or #")
-    return topic
 
 
 def _as_list(value: object) -> object:
     return value if isinstance(value, list | tuple) else [value]
-
-
-Topic = Annotated[str, AfterValidator(_one_topic)]
 
 
 class Channel(Settings):
