@@ -47,6 +47,12 @@ def rush(market: LiveMarket, begin: Callable[[], None]) -> dict[str, str]:
     }
 
 
+def start_devices(market: LiveMarket) -> None:
+    say("connecting the devices, once they have read their certificates")
+    market.start_devices()
+    market.wait_until(lambda: market.count(Count.PREPARED) > 0, _PATIENCE_SECONDS)
+
+
 def restart_broker(market: LiveMarket) -> None:
     say("restarting the broker")
     market.processes["broker"].kill()
@@ -68,7 +74,7 @@ def main() -> None:
         parser.error(f"--devices is from 5 to {_MOST_DEVICES:,}")
     print(heading(), "\n")
     with live_market(Setup(devices, 1, 2048, cycle_seconds=0, gate_seconds=120, tls=True)) as market:
-        first = rush(market, market.start_devices)
+        first = rush(market, lambda: start_devices(market))
         again = rush(market, lambda: restart_broker(market))
         header = [f"{devices:,} devices", "at the start", "after the broker restarts"]
         print(markdown(header, ([name, first[name], again[name]] for name in first)), flush=True)

@@ -5,7 +5,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator, MutableSequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from decimal import Decimal
 from multiprocessing.connection import Connection as Pipe
 from pathlib import Path
@@ -14,7 +14,7 @@ from typing import NamedTuple, cast
 
 import psutil  # type: ignore[import-untyped]
 
-from benchmarks.load import Count, Group, Heard, Orders, generate_load
+from benchmarks.load import Count, Group, Heard, Orders, OwnHost, generate_load
 from benchmarks.processes import TES_MQTT, is_listening, mosquitto_program, say, started, wait_for
 from benchmarks.synthetic import broker_urls, device_names, write_lab
 from tes_mqtt.admin.brokers.certificates import CA_FILE, Authority, new_key, write_identity
@@ -181,8 +181,13 @@ class LiveMarket:
             return endpoint
         path, key = self.folder / f"{name}.pem", new_key()
         write_identity(path, authority.issue(name, key.public_key()), key, durable=False)
-        return replace(
-            endpoint, ca_file=self.folder / REGISTRAR / CA_FILE, certificate_file=path, key_file=path
+        return OwnHost(
+            endpoint.host,
+            endpoint.port,
+            tls=True,
+            ca_file=self.folder / REGISTRAR / CA_FILE,
+            certificate_file=path,
+            key_file=path,
         )
 
     def _start_generator(self, name: str) -> _Generator:

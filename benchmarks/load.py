@@ -5,12 +5,14 @@ verifies its own price. They keep no ledger, and share the reading of the `open`
 """
 
 import random
+import ssl
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator, MutableSequence, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from enum import IntEnum
+from functools import cached_property
 from multiprocessing.connection import Connection as Pipe
 from operator import add
 from typing import NamedTuple
@@ -49,6 +51,17 @@ class Count(IntEnum):
     CONNECTED = 1
     BIDS = 2
     PRICES = 3
+
+
+class OwnHost(Endpoint):
+    """Reads its TLS files once. On a host of its own, a device's reading would hold up no one else."""
+
+    @cached_property
+    def _context(self) -> ssl.SSLContext:
+        return super().tls_context()
+
+    def tls_context(self) -> ssl.SSLContext:
+        return self._context
 
 
 class Group(NamedTuple):
@@ -231,6 +244,9 @@ def generate_load(pipe: Pipe, counts: MutableSequence[int]) -> None:
     keys = {name: SigningKey.generate(Algorithm.ED25519, 0) for name in pipe.recv()}
     pipe.send([key.public.data for key in keys.values()])
     orders: Orders = pipe.recv()
+    for group in orders.groups:
+        if group.endpoint.tls:
+            group.endpoint.tls_context()
     fleet = Fleet(keys, orders, counts)
     with _Crowd() if orders.all_at_once else Network() as network:
         for number, group in enumerate(orders.groups, 1):

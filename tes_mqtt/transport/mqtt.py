@@ -30,6 +30,8 @@ _WINDOW = 100  # Unacknowledged publishes, unless the broker allows fewer.
 BATCH = 64  # Messages read before anything else gets a turn.
 _FLUSH_EVERY = 16  # So that receivers start on the first messages while the next are being signed.
 _TOPICS_PER_SUBSCRIBE = 200
+# Mosquitto answers no one while new handshakes keep coming, so dialling again would prolong a rush.
+_TLS_ANSWER_SECONDS = 55
 _FRESH_ONLY = SubscribeOptions(qos=1, retainHandling=SubscribeOptions.RETAIN_DO_NOT_SEND)
 
 NO_MQTT_5 = "the broker cannot carry a market: it speaks MQTT 3.1.1, but not MQTT 5"
@@ -130,7 +132,8 @@ class Connection:
             self._release()
 
     def _is_overdue(self) -> bool:
-        return not self.is_connected and time.monotonic() - self._since > CONNECT_SECONDS
+        patience = _TLS_ANSWER_SECONDS if self.endpoint.tls else CONNECT_SECONDS
+        return not self.is_connected and time.monotonic() - self._since > patience
 
     def _dial(self) -> None:
         try:
