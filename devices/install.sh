@@ -88,7 +88,8 @@ install_venv() {
         find "$venv" -name __pycache__ -prune -exec rm -r {} +
     fi
     (cd "$checkout" && pip_install --requirement devices/requirements.txt && pip_install --no-deps .)
-    find "$venv"/lib/*/site-packages/numpy -name tests -prune -exec rm -r {} +
+    # numpy's own tests and type stubs, which no program loads.
+    find "$venv"/lib/*/site-packages/numpy \( -name tests -o -name '*.pyi' \) -prune -exec rm -r {} +
     compile_what_runs
 }
 
