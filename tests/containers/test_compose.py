@@ -32,7 +32,7 @@ class Project:
             "TES_MQTT_DASHBOARD_HOST": "lab.example",
             "TES_MQTT_DEVICES": "6",
             "TES_MQTT_SUPPLIERS": "5",
-            "TES_MQTT_CYCLE_SECONDS": "4",
+            "TES_MQTT_CYCLE_SECONDS": "8",  # One process prepares every device's proof.
         }
 
     def compose(self, *arguments):

@@ -13,7 +13,8 @@ def test_a_device_on_64_bit_arm_bids_in_a_cycle_that_clears(mosquitto, tmp_path,
     python = os.environ.get("TES_MQTT_ARM_PYTHON") or missing("no ARM Python; run this under .ci/with-arm")
     assert succeed(python, "-c", "import platform; print(platform.machine())") == "aarch64\n"
     lab = tmp_path / "lab"
-    sizes = ["--devices=5", "--suppliers=5", "--cycle-seconds=4", "--gate-seconds=3"]
+    # Few devices and a long cycle: under emulation, preparing one proof takes seconds.
+    sizes = ["--devices=1", "--suppliers=1", "--min-bidders=1", "--cycle-seconds=15", "--gate-seconds=11"]
     tes("init", lab, *sizes, *flags, "--broker", mosquitto.url)
     emulated = (lab / "devices/house-1").rename(tmp_path / "emulated")
 
@@ -21,7 +22,7 @@ def test_a_device_on_64_bit_arm_bids_in_a_cycle_that_clears(mosquitto, tmp_path,
 
         def cycles_that_it_heard_end():
             assert device.poll() is None
-            full = {str(row.cycle): row for row in cycles_with(lab, bids=10)}
+            full = {str(row.cycle): row for row in cycles_with(lab, bids=2)}
             statement = table(tes("export", emulated, "--verify").stdout) if full else []
             return [(line, full[line["cycle"]]) for line in statement if line["cycle"] in full]
 
