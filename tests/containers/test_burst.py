@@ -37,7 +37,7 @@ def test_a_burst_of_5000_bids_loses_none(broker, tmp_path):
         )
         with Client(url, tmp_path / "devices/house-1") as listener:
             listener.subscribe("tes/+/open")
-            coordinator.host.tick()
+            coordinator.group.tick()
             assert network.run_until(lambda: aggregator.received, 60)
             [opening] = wait_for(lambda: listener.messages, "the cycle to open")
 
@@ -46,7 +46,7 @@ def test_a_burst_of_5000_bids_loses_none(broker, tmp_path):
             assert sender.publish_all((bid.topic, bid.payload) for bid in bids) == BIDS
         assert network.run_until(lambda: coordinator.received, 120), f"only {aggregator.received - 1} arrived"
 
-    notices = [notice for each in (aggregator, coordinator) for _, notice in each.host.happenings().notices]
+    notices = [notice for each in (aggregator, coordinator) for _, notice in each.group.happenings().notices]
     assert not [notice for notice in notices if isinstance(notice, Refused)]
     saved = [record for notice in notices if isinstance(notice, Save) for record in notice.records]
     [outcome] = [record for record in saved if isinstance(record, Outcome)]
@@ -64,7 +64,7 @@ def station(network, url, path):
     role = restore_server(folder, folder.keyring(), ledger, lambda _: Terms(base_price="0.1", capacity=10**9))
     ledger.close()
     made = ConnectedGroup(network, folder.endpoint(url), [role])
-    made.host.set_time(NOW)
+    made.group.set_time(NOW)
     made.wait_until_connected()
     return made
 
