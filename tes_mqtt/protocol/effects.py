@@ -42,6 +42,13 @@ class PublishEach:
 
 
 @dataclass(frozen=True)
+class Fetch:
+    """Ask the broker again for what it has retained on a topic."""
+
+    topic: str
+
+
+@dataclass(frozen=True)
 class Save:
     """Write all of these or none. A server must send nothing that follows until that is done."""
 
@@ -102,7 +109,7 @@ class PriceChanged:
     award: Award | None  # None: no price is in force.
 
 
-Effect = Publish | PublishEach | Save | Refused | Alarm | BidWanted | PriceChanged
+Effect = Publish | PublishEach | Fetch | Save | Refused | Alarm | BidWanted | PriceChanged
 
 
 class Role(ABC):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from tes_mqtt.protocol.documents.manifest import Manifest
 from tes_mqtt.protocol.documents.rules import Method, Rule
-from tes_mqtt.protocol.effects import Effect, Message, Now, Role, Save
+from tes_mqtt.protocol.effects import Effect, Fetch, Message, Now, Role, Save
 from tes_mqtt.protocol.records import Position
 from tes_mqtt.protocol.screening import History, expected_kind, screen
 from tes_mqtt.protocol.timekeeping import FollowedTime
@@ -35,7 +35,8 @@ class Follower(Role):
         self._highest = position  # Under whichever manifest.
         self._upcoming: Manifest | None = None
         # They cannot be verified yet, so a newcomer must not simply take the place of the one before.
-        self._ahead_of_manifest: deque[Message] = deque(maxlen=_MAX_AHEAD_OF_MANIFEST)
+        self._ahead_of_manifest: deque[tuple[int, Message]] = deque(maxlen=_MAX_AHEAD_OF_MANIFEST)
+        self._fetched_at: int | None = None  # Monotonic.
         self._time = FollowedTime()
         self._history = History()
         self._opens_seen: set[bytes] = set()
@@ -77,13 +78,24 @@ class Follower(Role):
     def _trusted_utc(self, now: Now) -> int:
         return 0
 
+    def _judge(self, message: Message, now: Now) -> list[Effect]:
+        effects = super()._judge(message, now)
+        # A manifest is published once, so whoever missed it would otherwise stay out until it reconnects.
+        is_due = (
+            self._fetched_at is None or now.monotonic - self._fetched_at >= self.manifest.rules.cycle_ms // 2
+        )
+        if self._ahead_of_manifest and self._ahead_of_manifest[-1][1] is message and is_due:
+            self._fetched_at = now.monotonic
+            effects.append(Fetch(topic(self.manifest.market, Kind.MANIFEST)))
+        return effects
+
     def _accept(self, message: Message, now: Now) -> list[Effect]:
         kind = expected_kind(message, (Kind.MANIFEST, Kind.OPEN))
         if kind is Kind.MANIFEST:
             self.offer_manifest(message.payload)
-            waiting = list(self._ahead_of_manifest)
+            waiting = sorted(self._ahead_of_manifest, key=lambda held: -held[0])  # The newest cycle first.
             self._ahead_of_manifest.clear()
-            return [effect for held in waiting for effect in self._judge(held, now)]
+            return [effect for _, held in waiting for effect in self._judge(held, now)]
         return self._accept_open(message, now)
 
     def _accept_open(self, message: Message, now: Now) -> list[Effect]:
@@ -125,8 +137,8 @@ class Follower(Role):
     def _verify(self, envelope: Envelope, message: Message) -> Verified:
         stamp = envelope.stamp
         if (manifest := self._manifest_of(stamp)) is None:
-            if message not in self._ahead_of_manifest:
-                self._ahead_of_manifest.append(message)
+            if (stamp.cycle, message) not in self._ahead_of_manifest:
+                self._ahead_of_manifest.append((stamp.cycle, message))
             raise Rejected(Reason.REORDERED, f"made under manifest {stamp.manifest}, which has not arrived")
         position = (
             self._highest if self._highest and self._highest.manifest >= manifest.clock_rollback else None

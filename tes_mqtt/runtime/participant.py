@@ -13,6 +13,7 @@ from tes_mqtt.protocol.effects import (
     Alarm,
     AlarmCode,
     Effect,
+    Fetch,
     Message,
     Now,
     Publish,
@@ -157,6 +158,8 @@ class Participant(ABC, Generic[R]):
                 self._connection.publish([effect])
             elif isinstance(effect, PublishEach):
                 self._connection.publish(effect.messages)
+            elif isinstance(effect, Fetch):
+                self._connection.fetch(effect.topic)
             else:
                 if isinstance(effect, Save):
                     self._save(effect)

@@ -12,6 +12,7 @@ from tes_mqtt.protocol.effects import (
     Alarm,
     BidWanted,
     Effect,
+    Fetch,
     Message,
     Now,
     PriceChanged,
@@ -105,5 +106,7 @@ class RoleGroup:
             elif isinstance(effect, PriceChanged):
                 if effect.award:
                     self._happenings.awards[role.name] = effect.award
+            elif isinstance(effect, Fetch):
+                pass  # A testbed has one manifest, so only a forgery can ask for another.
             elif not (isinstance(effect, Save) and isinstance(role, Device)):
                 self._happenings.notices.append((role.name, effect))

@@ -104,6 +104,12 @@ class Connection:
             self._outbox.append(iter(messages))
             self._write()
 
+    def fetch(self, topic: str) -> None:
+        """Subscribing again makes the broker send what it has retained."""
+        if self._client and self.is_connected:
+            self._client.subscribe([each for each in self._subscriptions if each[0] == topic])
+            self._write()
+
     def wait_until_connected(self, timeout: float = CONNECT_SECONDS + 5) -> None:
         """For commands that cannot go on without the broker."""
         self._network.run_until(lambda: self.is_connected or self.problem, timeout)
@@ -238,6 +244,8 @@ class Connection:
         if refused := [code for code in codes if code.is_failure]:
             self._events.append(partial(self._drop, f"the broker refused a subscription: {refused[0]}"))
             return
+        if self.is_connected:
+            return  # The answer to a `fetch`.
         if not self._greeting.mqtt5:  # In MQTT 3.1.1, what is granted is the only sign of a limit.
             self.limits = self.limits._replace(qos=min(self.limits.qos, *(code.value for code in codes)))
         self._subscribing -= 1

@@ -15,7 +15,17 @@ from tes_mqtt.protocol.documents.manifest import Manifest
 from tes_mqtt.protocol.documents.new_market import make_market
 from tes_mqtt.protocol.documents.roster import Roster
 from tes_mqtt.protocol.documents.rules import Rules
-from tes_mqtt.protocol.effects import Alarm, BidWanted, Message, Now, Publish, PublishEach, Refused, Save
+from tes_mqtt.protocol.effects import (
+    Alarm,
+    BidWanted,
+    Fetch,
+    Message,
+    Now,
+    Publish,
+    PublishEach,
+    Refused,
+    Save,
+)
 from tes_mqtt.protocol.records import Document, State, Terms
 from tes_mqtt.protocol.wire.envelope import read_envelope
 from tes_mqtt.protocol.wire.stamp import kind_of_topic
@@ -265,6 +275,10 @@ class World:
         if isinstance(effect, Publish):
             if node.is_connected:
                 self._publish(effect)
+        elif isinstance(effect, Fetch):
+            if node.is_connected and effect.topic in self.retained:
+                stored = Message(effect.topic, self.retained[effect.topic][0], retained=True)
+                node.inbox.extend(self.link(name, stored) if self.link else [stored])
         elif isinstance(effect, Save):
             self._save(node, effect)
         elif isinstance(effect, BidWanted):

@@ -154,3 +154,14 @@ def test_no_one_can_sign_for_a_key_of_small_order():
     signature = (1).to_bytes(32, "little") + bytes(32)  # It fits one message in eight, or more.
     for key in small_order_keys():
         assert not any(VerifyKey(Algorithm.ED25519, key).verify(bytes([n]), signature) for n in range(64))
+
+
+@pytest.mark.parametrize("name", ["house-1", "aggregator"])
+def test_a_participant_that_missed_a_new_manifest_fetches_it(world, name):
+    world.role("coordinator").offer_manifest(second_manifest(world).data)
+    hold(world, "manifest", name)
+    next_cycle(world)
+    world.finish_cycle()
+    world.link = None
+    outcome = world.finish_cycle()
+    assert (outcome.manifest, outcome.decision.reason, outcome.silent) == (2, None, [])

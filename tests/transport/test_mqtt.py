@@ -35,6 +35,18 @@ def test_an_answer_that_waits_unread_in_a_busy_process_is_not_taken_for_silence(
     assert not lost
 
 
+def test_a_fetch_brings_what_is_retained_again(network, mosquitto):
+    received, connections = [], []
+    connection = connected(
+        network, mosquitto.endpoint, "a", ["t", "u"], received, on_connected=lambda: connections.append(1)
+    )
+    connection.publish([Publish("t", b"kept", retain=True), Publish("u", b"other", retain=True)])
+    assert network.run_until(lambda: len(received) == 2, 20)
+    connection.fetch("t")
+    assert network.run_until(lambda: len(received) == 3, 20)
+    assert (received[2], connections) == (("t", b"kept", True), [1])
+
+
 def test_it_subscribes_again_after_a_restart_and_sends_no_backlog(network, mosquitto):
     received, lost = [], []
     connection = connected(
