@@ -35,7 +35,7 @@ class Follower(Role):
         self._highest = position  # Under whichever manifest.
         self._upcoming: Manifest | None = None
         # They cannot be verified yet, so a newcomer must not simply take the place of the one before.
-        self._ahead_of_manifest: deque[tuple[int, Message]] = deque(maxlen=_MAX_AHEAD_OF_MANIFEST)
+        self._ahead_of_manifest: deque[tuple[Stamp, Message]] = deque(maxlen=_MAX_AHEAD_OF_MANIFEST)
         self._fetched_at: int | None = None  # Monotonic.
         self._time = FollowedTime()
         self._history = History()
@@ -93,9 +93,11 @@ class Follower(Role):
         kind = expected_kind(message, (Kind.MANIFEST, Kind.OPEN))
         if kind is Kind.MANIFEST:
             self.offer_manifest(message.payload)
-            waiting = sorted(self._ahead_of_manifest, key=lambda held: -held[0])  # The newest cycle first.
-            self._ahead_of_manifest.clear()
-            return [effect for _, held in waiting for effect in self._judge(held, now)]
+            due = [held for held in self._ahead_of_manifest if self._manifest_of(held[0])]
+            for held in due:
+                self._ahead_of_manifest.remove(held)
+            due.sort(key=lambda held: -held[0].cycle)  # The newest cycle first.
+            return [effect for _, held in due for effect in self._judge(held, now)]
         return self._accept_open(message, now)
 
     def _accept_open(self, message: Message, now: Now) -> list[Effect]:
@@ -137,8 +139,8 @@ class Follower(Role):
     def _verify(self, envelope: Envelope, message: Message) -> Verified:
         stamp = envelope.stamp
         if (manifest := self._manifest_of(stamp)) is None:
-            if (stamp.cycle, message) not in self._ahead_of_manifest:
-                self._ahead_of_manifest.append((stamp.cycle, message))
+            if (stamp, message) not in self._ahead_of_manifest:
+                self._ahead_of_manifest.append((stamp, message))
             raise Rejected(Reason.REORDERED, f"made under manifest {stamp.manifest}, which has not arrived")
         position = (
             self._highest if self._highest and self._highest.manifest >= manifest.clock_rollback else None

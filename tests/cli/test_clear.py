@@ -31,6 +31,7 @@ def as_json(*arguments):
     return json.loads(tes("clear", *arguments, "--json").stdout, parse_float=Decimal)
 
 
+@pytest.mark.slow
 def test_omies_matched_book_gives_the_published_price():
     quantity = Decimal("25312.1")
     assert as_json(shared_file("data/bids/OfferAndDemandCurve_1_20090102.TXT")) == {

@@ -27,6 +27,7 @@ def lab(tmp_path, mosquitto):
         yield lab
 
 
+@pytest.mark.slow
 def test_without_suppliers_it_is_a_feeder_market_that_follows_its_terms_file(lab):
     terms = {"base_price": 0.06, "capacity_kw": 100, "terms_file": "terms.toml"}
     edit_settings(lab.path / "coordinator", feeder=terms)

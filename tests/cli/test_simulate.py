@@ -32,6 +32,7 @@ def hourly_prices(path, first, values):
     return path
 
 
+@pytest.mark.slow
 def test_the_market_holds_the_limit_on_a_hot_afternoon(tmp_path):
     done = tes("simulate", "--houses", 30, "--cycles", 12, "--start", "2009-08-16T14:00", "--out", tmp_path)
     text = (tmp_path / "cycles.csv").read_text()
@@ -83,6 +84,7 @@ def test_paths_in_a_scenario_are_relative_to_it(tmp_path):
     assert list(map(schedule.base_price, schedule.starts)) == [Decimal("0.295")] * 12 + [Decimal("0.57")] * 12
 
 
+@pytest.mark.slow
 def test_every_real_weather_and_price_file_drives_a_simulation():
     prices = shared_file("data/prices/AEP_RT_LMP.player")
     days = [
@@ -95,6 +97,7 @@ def test_every_real_weather_and_price_file_drives_a_simulation():
 
 
 @pytest.mark.parametrize(("day", "hours"), [("2023-03-12", 23), ("2023-11-05", 25), ("2023-12-31T12:00", 24)])
+@pytest.mark.slow
 def test_a_default_run_is_one_local_day(day, hours):
     rows = in_memory(start=day, cycle_seconds=3600)
     instants = [datetime.fromisoformat(row.start.isoformat()) for row in rows]

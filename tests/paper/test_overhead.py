@@ -71,6 +71,7 @@ def test_a_sample_scales_to_the_work_of_a_whole_cycle(monkeypatch, day, rules):
     assert counted == WORK
 
 
+@pytest.mark.slow
 def test_scaled_cells_are_marked_and_blocks_counted(day, rules):
     cases = [(500, Scheme.POINTWISE), (1000, Scheme.POINTWISE), (500, Scheme.BLOCK), (500, Scheme.BLOCK)]
     whole, sampled, block = measure_overhead(cases, rules, day.house_curve)

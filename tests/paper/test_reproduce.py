@@ -51,6 +51,7 @@ def test_times_have_two_figures(seconds, shown):
 
 
 @pytest.mark.parametrize(("flags", "cause"), [((), "it is a file"), (("--seed", -1), "--seed")])
+@pytest.mark.slow
 def test_bad_flags_are_refused_before_any_work(tmp_path, flags, cause):
     (tmp_path / "taken").write_text("mine")
     done = reproduce("--out", tmp_path / "taken", *flags)

@@ -43,7 +43,7 @@ def test_each_attack_on_each_link_shows(tmp_path, attack, link):
         market.run()
         assert live_view.snapshot([market.monitor])["faults"] == []
         for armed in (True, False):
-            attacker.begin_cycle(armed=armed)
+            attacker.begin_cycle({}, armed=armed)
             market.run()
     shown = [(fault["source"], fault["name"]) for fault in live_view.snapshot([market.monitor])["faults"]]
     assert (DROPS[link] if attack is Attack.DROP else (SOURCES[link], NAMES[attack])) in shown
