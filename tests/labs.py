@@ -55,10 +55,15 @@ class Lab:
     def __enter__(self):
         return self
 
-    def __exit__(self, *_):
+    def __exit__(self, failure, *_):
+        if failure or "PYTEST_CURRENT_TEST" in os.environ:  # pytest shows it only if the test failed.
+            for name in self.processes:
+                print(name, self.log(name)[-6000:])
+        self.close()
+
+    def close(self):
         for name in list(self.processes):
             self.kill(name)
-            print(name, self.log(name)[-6000:])  # Shown if the test failed.
 
     @property
     def devices(self):
