@@ -20,7 +20,7 @@ from tes_mqtt.market_choices import Cryptography
 from tes_mqtt.protocol.aggregator.role import Aggregator
 from tes_mqtt.protocol.coordinator.role import Coordinator
 from tes_mqtt.protocol.device.role import Device
-from tes_mqtt.protocol.device.shared_table import Blinder, Blinding, SharedTable, full_blinding
+from tes_mqtt.protocol.device.shared_table import Blinder, Blinding, Provers, SharedTable, full_blinding
 from tes_mqtt.protocol.documents.manifest import Manifest
 from tes_mqtt.protocol.effects import Effect, Message, Now, Role, messages_in
 from tes_mqtt.protocol.wire.bodies import Sum
@@ -59,7 +59,7 @@ class _Liar(BidProver):
 def _lying(manifest: Manifest) -> Blinder:
     assert manifest.body.proofs
     base = int.from_bytes(manifest.body.proofs.blinding_base)
-    return {side: _Liar(layout, base) for side, layout in manifest.layouts.items()}
+    return Provers({side: _Liar(layout, base) for side, layout in manifest.layouts.items()})
 
 
 class ProvenCycle:

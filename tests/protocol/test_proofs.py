@@ -13,6 +13,7 @@ from tes_mqtt.protocol.documents.roster import Roster
 from tes_mqtt.protocol.documents.rules import Limits
 from tes_mqtt.protocol.proofs.pledges import write_pledge
 from tes_mqtt.protocol.proofs.proven_bids import join_proven_bid, proof_context
+from tes_mqtt.testbed.fleet import FleetPlan
 from tests.model import insiders
 from tests.model.world import CYCLE, DEADLINE, GATE, World, founded, stamp_of
 from tests.protocol.craft import body_of, hold, key_of, next_cycle, resigned
@@ -236,3 +237,11 @@ def test_a_device_takes_no_verdict_under_other_terms_than_it_was_told(world):
     world.link = link
     next_cycle(world)
     assert (world.reasons(), "house-1" in priced(world)) == ([("house-1", "forged")], False)
+
+
+def test_devices_that_share_a_process_prepare_a_bid_each():
+    devices = FleetPlan.of(founded(**FEEDER), ["house-1", "house-2", "house-3"], 1).build()
+    while devices[0].prepare():
+        pass
+    prover = devices[0]._current_blinder()[Side.DEMAND]
+    assert (prover.prepare(3), prover.prepare(4)) == (False, True)

@@ -27,7 +27,7 @@ def _number(help_text: str) -> typer.models.OptionInfo:
 
 @app.command(
     epilog=example(
-        "init lab --devices 6 --suppliers 5 --cycle-seconds 3 --proofs",
+        "init lab --devices 6 --suppliers 5 --cycle-seconds 5 --proofs",
         "init lab --broker mqtts://broker.lab:8883",
     )
 )

@@ -8,7 +8,7 @@ from tes_mqtt.market.clearing import allocation
 from tes_mqtt.market.curves import Curve, Side
 from tes_mqtt.market.numbers import from_units, plain
 from tes_mqtt.protocol.device.bids import bid_request, check_curve, write_bid, write_proven_bid
-from tes_mqtt.protocol.device.shared_table import Blinder, Blinding
+from tes_mqtt.protocol.device.shared_table import Blinder, Blinding, Provers
 from tes_mqtt.protocol.device.shared_table import full_blinding as full_blinding
 from tes_mqtt.protocol.device.turn import Stage, Turn
 from tes_mqtt.protocol.documents.manifest import Manifest
@@ -94,8 +94,8 @@ class Device(Follower):
     def prepare(self) -> bool:
         """One step of the next bid's blinding, for idle moments. False once there is none left."""
         blinder = self._current_blinder()
-        if isinstance(blinder, dict):
-            return blinder[self.side].prepare(1)
+        if isinstance(blinder, Provers):
+            return blinder.prepare(self.side)
         return blinder.prepare(min(self.manifest.ciphertexts_per_cycle(self.side), _MAX_PREPARED_BLINDINGS))
 
     def submit(self, cycle: int, curve: Curve, now: Now) -> list[Effect]:
@@ -235,7 +235,7 @@ class Device(Follower):
         turn.answered, turn.resends, turn.answer = turn.round, (), []
         for part in self.manifest.rules.parts(turn.round):
             stamp = self._stamp(Kind.BID, self._aggregator, part)
-            if isinstance(blinder, dict):
+            if isinstance(blinder, Provers):
                 prove = blinder[self.side].prove
                 bid = write_proven_bid(self._key, self.manifest, stamp, turn.curve, self._limits, prove)
             else:

@@ -7,7 +7,20 @@ from tes_mqtt.crypto.proofs.bids import BidProver
 from tes_mqtt.market.curves import Side
 from tes_mqtt.protocol.documents.manifest import Manifest
 
-Blinder = Encryptor | dict[Side, BidProver]  # A prover does its own encryption.
+_MOST_PREPARED_BIDS = 64
+
+
+class Provers(dict[Side, BidProver]):
+    """With proofs, these do the encrypting too."""
+
+    devices = 0  # That share them.
+
+    def prepare(self, side: Side) -> bool:
+        """Towards a bid for each device, so that a lab's bids do not all wait for their masks at the gate."""
+        return self[side].prepare(min(max(self.devices, 1), _MOST_PREPARED_BIDS))
+
+
+Blinder = Encryptor | Provers
 Blinding = Callable[[Manifest], Blinder]
 
 
@@ -33,8 +46,10 @@ class SharedTable:
             self._tables = {
                 base: _provers(manifest, number) or TableBlinding(manifest.paillier, number, uses)
             }
-        return self._tables[base]
+        if isinstance(blinder := self._tables[base], Provers):
+            blinder.devices += 1
+        return blinder
 
 
-def _provers(manifest: Manifest, base: int | None) -> dict[Side, BidProver]:
-    return {side: BidProver(layout, base) for side, layout in manifest.layouts.items()}
+def _provers(manifest: Manifest, base: int | None) -> Provers:
+    return Provers({side: BidProver(layout, base) for side, layout in manifest.layouts.items()})
