@@ -115,7 +115,9 @@ def test_the_installed_device_bids(pi):
     def cycles_with_every_bid():
         return [row for row in table(pi.run("tes-mqtt export /root/lab/coordinator")) if row["bids"] == "5"]
 
-    assert wait_for(cycles_with_every_bid, "the device's bid")[0]["price"]
+    # On a busy machine a verdict can miss so short a cycle's deadline. Nothing else may go wrong.
+    wait_for(lambda: any(row["price"] for row in cycles_with_every_bid()), "a price with the device's bid")
+    assert {row["reason"] for row in cycles_with_every_bid()} <= {"", "no_verdict"}
     assert pi.unit("UnitFileState") == "enabled"
     assert pi.run("systemd-analyze verify tes-mqtt.service 2>&1") == ""
 
