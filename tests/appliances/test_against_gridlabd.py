@@ -1,6 +1,7 @@
 """The heat pump, the tank and the battery against the GridLAB-D wheel, which each test runs."""
 
 import csv
+from contextlib import chdir
 from datetime import date, datetime, timedelta
 from itertools import pairwise
 
@@ -47,9 +48,10 @@ def record(folder, objects, properties, day=BITTER):
         f"module tape;\n{objects}\n"
         f'object recorder {{ parent subject; file "{output}"; interval 60; property {properties}; }}\n'
     )
-    program = GridLabD()
-    assert program.load(str(model)) == program.setup_after_load() == 0, program.get_messages()
-    assert program.run() == program.finalize() == 0, program.get_messages()
+    with chdir(folder):  # It leaves a checkpoint in the working folder.
+        program = GridLabD()
+        assert program.load(str(model)) == program.setup_after_load() == 0, program.get_messages()
+        assert program.run() == program.finalize() == 0, program.get_messages()
     lines = (line for line in output.read_text().splitlines() if not line.startswith("#"))
     return list(csv.DictReader(lines, ["time", *properties.split(",")]))
 
