@@ -169,6 +169,8 @@ def test_a_damaged_record_is_set_aside_and_preferred_takes_over(mosquitto, netwo
     with running(thermostat.profile, tmp_path) as unit:
         thermostat.report_until(lambda: thermostat.commands == [24])
         assert [code for code, _ in unit.alarms] == ["damaged_file"]
+        # The room's reading may come after the setpoint.
+        thermostat.report_until(lambda: unit.bid(request()))
         assert unit.bid(request())
     assert (tmp_path / f"{OWED}.damaged-1").read_bytes() == damage
 
