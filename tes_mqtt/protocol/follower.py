@@ -147,7 +147,7 @@ class Follower(Role):
         )
         if position and stamp.cycle < position.cycle:
             raise self._history.stale(_source(stamp), stamp)
-        envelope.verify(manifest.body.coordinator.signing.key, broadcast=stamp.recipient == EVERYONE)
+        envelope.verify(manifest.signing_key(COORDINATOR), broadcast=stamp.recipient == EVERYONE)
         if len(stamp.nonce) != NONCE_BYTES:
             raise Rejected(Reason.MALFORMED, "no nonce")
         if position and stamp.cycle == position.cycle and not self._is_of_this_cycle(stamp):

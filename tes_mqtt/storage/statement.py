@@ -38,7 +38,7 @@ def read_lines(folder: Folder, ledger: LedgerReader, *, verify: bool, from_cycle
             decision = Price.read(envelope.body)
             if verify:
                 manifest = _manifest_for(receipt, envelope.stamp, folder.settings.name, manifests)
-                envelope.verify(manifest.body.coordinator.signing.key)
+                envelope.verify(manifest.signing_key(COORDINATOR))
                 check_price(decision, envelope.stamp, manifest)
         except Rejected as rejected:
             cause = f"the price of cycle {receipt.cycle} does not verify: {rejected.detail}"

@@ -16,7 +16,7 @@ from tes_mqtt.protocol.effects import Publish
 from tes_mqtt.protocol.wire.bodies import Open
 from tes_mqtt.protocol.wire.envelope import read_envelope
 from tes_mqtt.protocol.wire.refusals import Rejected
-from tes_mqtt.protocol.wire.stamp import Kind, topic
+from tes_mqtt.protocol.wire.stamp import COORDINATOR, Kind, topic
 from tes_mqtt.storage.folder import Folder
 from tes_mqtt.transport.broker_limits import BrokerLimits
 from tes_mqtt.transport.endpoint import Endpoint
@@ -230,7 +230,7 @@ class BrokerCheck:
     def _opening(self, manifest: Manifest) -> Open | None:
         try:
             envelope = read_envelope(self._heard.get(self._on(Kind.OPEN), b""), manifest.max_bytes[Kind.OPEN])
-            envelope.verify(manifest.body.coordinator.signing.key)
+            envelope.verify(manifest.signing_key(COORDINATOR))
             return Open.read(envelope.body)
         except Rejected:
             return None

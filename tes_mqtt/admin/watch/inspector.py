@@ -112,10 +112,10 @@ class Inspector:
         """Of the sender, if it is one who may send this kind."""
         kind, sender, body = stamp.kind, stamp.sender, manifest.body
         if sender == COORDINATOR and kind in (Kind.OPEN, Kind.CLAIM, Kind.PRICE, Kind.PRESENCE):
-            return [body.coordinator.signing.key]
+            return [manifest.signing_key(sender)]
         results = (Kind.SUM, Kind.VERDICT) if sender == body.root else (Kind.PARTIAL,)
         if sender in body.aggregators and kind in (*results, Kind.RESEND, Kind.PRESENCE):
-            return [body.aggregators[sender].signing.key]
+            return [manifest.signing_key(sender)]
         if kind in (Kind.BID, Kind.PRESENCE):
             member = self.rosters.current.members.get(sender) if self.rosters else None
             if member and member.aggregator == stamp.recipient:

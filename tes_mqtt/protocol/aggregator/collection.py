@@ -6,6 +6,7 @@ from typing import ClassVar
 
 from tes_mqtt.crypto.sealing import SealingKey
 from tes_mqtt.crypto.signatures import VerifyKey
+from tes_mqtt.market.curves import Side
 from tes_mqtt.protocol.aggregator.tally import Contribution, Tally, read_product
 from tes_mqtt.protocol.documents.manifest import Manifest
 from tes_mqtt.protocol.documents.roster import Roster
@@ -82,14 +83,14 @@ class Collection(ABC):
         # Two rounds' sums over different members would differ by those members' curves.
         if self.number > 0 and (not self.is_complete or self._sender_withheld):
             return Fallback.DROPOUT
-        # A leaf may list devices that the root does not know yet, but they do not fill a cohort.
-        known = {
-            side: sum(map(self.roster.members.__contains__, names))
-            for side, names in self.tally.members.items()
-        }
-        if is_root and newest.has_too_few(known):
+        if is_root and newest.has_too_few(self._enrolled_members()):
             return Fallback.TOO_FEW_BIDDERS
         return None
+
+    def _enrolled_members(self) -> dict[Side, int]:
+        """A leaf may list devices that the root does not know yet, but they do not fill a cohort."""
+        is_enrolled = self.roster.members.__contains__
+        return {side: sum(map(is_enrolled, names)) for side, names in self.tally.members.items()}
 
     def _unseal(self, index: int | None, sealed: bytes, stamp: Stamp) -> bytes:
         # Else a coordinator could ask one device about a price at which all the others bid nothing.
@@ -137,7 +138,7 @@ class PartialCollection(Collection):
 
     @staticmethod
     def key_of(sender: str, aggregator: str, manifest: Manifest, roster: Roster) -> VerifyKey | None:
-        return manifest.body.aggregators[sender].signing.key if sender in manifest.leaves else None
+        return manifest.signing_key(sender) if sender in manifest.leaves else None
 
     @property
     def closes(self) -> int:

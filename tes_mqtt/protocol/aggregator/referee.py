@@ -52,9 +52,8 @@ class Referee:
         roster = self._rosters.named(Sum.read(envelope.body).roster)
         if roster is None:
             raise Rejected(Reason.UNKNOWN_SENDER, "this aggregator no longer holds the roster of its sum")
-        PledgedSum(envelope, self._manifest, roster, verify=False).check(
-            claim
-        )  # It verified them on arrival.
+        # The pledges' signatures were verified as they arrived.
+        PledgedSum(envelope, self._manifest, roster, verify=False).check(claim)
         verdict = sign(key, self._stamp, claim.outcome)
         self._state = state.model_copy(update={"verdict": verdict})
         return [Save((self._state, evidence_of(state.position, roster, total, signed_claim, verdict)))]

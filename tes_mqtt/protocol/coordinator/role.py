@@ -127,7 +127,7 @@ class Coordinator(Role):
         stamp, decision, root = envelope.stamp, self._decision, self.manifest.body.root
         if self._accepted.get(stamp.part) == digest:
             return []
-        envelope.verify(self.manifest.body.aggregators[root].signing.key)
+        envelope.verify(self.manifest.signing_key(root))
         if stamp.nonce != self.state.position.nonce:
             raise Rejected(Reason.REPLAYED, "it does not carry this cycle's nonce")
         if stamp.part in self._accepted or self.state.sum_taken not in (None, digest):

@@ -32,7 +32,7 @@ from tes_mqtt.protocol.timekeeping import moment
 from tes_mqtt.protocol.wire.bodies import Open, Price, Resend
 from tes_mqtt.protocol.wire.envelope import fingerprint
 from tes_mqtt.protocol.wire.refusals import Reason, Rejected
-from tes_mqtt.protocol.wire.stamp import Kind, Stamp, kind_of_topic, topic
+from tes_mqtt.protocol.wire.stamp import COORDINATOR, Kind, Stamp, kind_of_topic, topic
 
 _GRACE_CYCLES = 3  # For the coordinator to take up a manifest that this device has verified.
 _MAX_RESENDS = 16  # In one round.
@@ -130,9 +130,7 @@ class Device(Follower):
 
     def _skips_open(self, stamp: Stamp) -> bool:
         is_repeat = self._turn.opening is not None and stamp.part <= self._turn.round
-        return (
-            is_repeat and self._is_of_this_cycle(stamp) and self.manifest.body.coordinator.signing.key.is_slow
-        )
+        return is_repeat and self._is_of_this_cycle(stamp) and self.manifest.signing_key(COORDINATOR).is_slow
 
     def _opened(self, round_number: int, opening: Open, retained: bool, now: Now) -> list[Effect]:
         if self._upcoming and self._cycles_on_replaced_keys > _GRACE_CYCLES:
@@ -216,7 +214,7 @@ class Device(Follower):
             raise Rejected(Reason.REORDERED, f"made under manifest {stamp.manifest}, which is not in force")
         if at and stamp.cycle < at.cycle:
             raise Rejected(Reason.LATE, f"the request of cycle {stamp.cycle}, which is over")
-        key = self.manifest.body.aggregators[self._aggregator].signing.key
+        key = self.manifest.signing_key(self._aggregator)
         wanted = 0 if turn.stage is Stage.UNSURE else turn.answered
         can_answer = self._is_of_this_cycle(stamp) and stamp.part == wanted and self._gate_is_open(now)
         if key.is_slow and not can_answer:
