@@ -229,3 +229,11 @@ def test_any_topic_is_refused_cleanly(world, topic):
     for name in ("aggregator", "coordinator", "house-1"):
         world.deliver(name, Message(topic, world.sent("bid")[0].payload))
     assert len(world.reasons()) == 3
+
+
+def test_reminders_go_out_in_the_rosters_order_whatever_the_hash_seed():
+    world = World(founded(customers=6))
+    world.silent = set(world.devices)
+    reminders = hold(world, "resend")
+    world.run(GATE // 4)
+    assert [stamp_of(each).recipient for each in reminders] == list(world.new_market.roster.members)

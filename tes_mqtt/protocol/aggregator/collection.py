@@ -113,7 +113,7 @@ class Collection(ABC):
 
     @staticmethod
     @abstractmethod
-    def senders(aggregator: str, manifest: Manifest, roster: Roster) -> set[str]: ...
+    def senders(aggregator: str, manifest: Manifest, roster: Roster) -> list[str]: ...
 
     @staticmethod
     @abstractmethod
@@ -228,8 +228,8 @@ class BidCollection(Collection):
     KIND = Kind.BID
 
     @staticmethod
-    def senders(aggregator: str, manifest: Manifest, roster: Roster) -> set[str]:
-        return {name for name, member in roster.members.items() if member.aggregator == aggregator}
+    def senders(aggregator: str, manifest: Manifest, roster: Roster) -> list[str]:
+        return roster.members.by_aggregator.get(aggregator, [])
 
     @staticmethod
     def key_of(sender: str, aggregator: str, manifest: Manifest, roster: Roster) -> VerifyKey | None:
@@ -266,8 +266,8 @@ class PartialCollection(Collection):
     _has_refiled: bool = False  # The sum then follows no one roster.
 
     @staticmethod
-    def senders(aggregator: str, manifest: Manifest, roster: Roster) -> set[str]:
-        return set(manifest.leaves)
+    def senders(aggregator: str, manifest: Manifest, roster: Roster) -> list[str]:
+        return manifest.leaves
 
     @staticmethod
     def key_of(sender: str, aggregator: str, manifest: Manifest, roster: Roster) -> VerifyKey | None:

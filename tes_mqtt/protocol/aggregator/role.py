@@ -6,7 +6,7 @@ root releases a sum. A bid and a leaf's product take the same route, which is `A
 
 import secrets
 from collections import Counter
-from collections.abc import Callable, Container, Iterable, Mapping, Sequence, Set
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from itertools import groupby
 from typing import NamedTuple
 
@@ -86,12 +86,12 @@ class Reminders:
         self,
         key: SigningKey,
         stamp: Stamp,
-        devices: Set[str],
+        devices: Sequence[str],
         zones: Mapping[str, str],
         closes: int,
         now: Now,
     ) -> None:
-        """Each request also tells its device the zone that `zones` gives it."""
+        """The requests go out in the order of `devices`. Each also tells its device its zone in `zones`."""
         self.zones = zones
         self._key = key
         self._stamp = stamp
@@ -359,19 +359,19 @@ class Aggregator(Follower):
         if keys is None:
             detail = f"manifest {manifest.version} names keys that this aggregator does not hold"
             return [Alarm(AlarmCode.MISSING_KEY, detail)]
-        expected = set(self._cohort) if round_number else self._collects.senders(self.name, manifest, roster)
+        expected = self._cohort if round_number else self._collects.senders(self.name, manifest, roster)
         if roster is not current and self._collects.KIND is Kind.BID:  # It takes no one who has been revoked.
-            expected = {
+            expected = [
                 name for name in expected if _is_unchanged(roster.members[name], current.members.get(name))
-            }
+            ]
         collection = self._collects(
-            round_number, open_message, expected, manifest, roster, keys, self._suspects
+            round_number, open_message, set(expected), manifest, roster, keys, self._suspects
         )
         closes = self._time.to_monotonic(collection.closes)
         if now.monotonic >= closes:
             return []  # It was not listening, which is not the same as nobody bidding.
         request = self._stamp(Kind.RESEND, EVERYONE, round_number)
-        devices = expected if collection.KIND is Kind.BID else set()
+        devices = expected if collection.KIND is Kind.BID else []
         zones = roster.members.zones if manifest.rules.proofs else {}  # Only a proof depends on the zone.
         self._round = _Round(collection, Reminders(keys.signing, request, devices, zones, closes, now))
         alarms = [] if round_number else self._lookout.note_cycle(request.cycle, now)

@@ -108,7 +108,7 @@ class Members(Mapping[str, Member]):
     @cached_property
     def by_aggregator(self) -> dict[str, list[str]]:
         """Lists each aggregator's devices, in the roster's order."""
-        names: dict[str, list[str]] = {aggregator: [] for aggregator in self.aggregators}
+        names: dict[str, list[str]] = {aggregator: [] for aggregator in sorted(self.aggregators)}
         for name, row in self._rows.items():
             names[self._shapes[row & _SHAPE_MASK].aggregator].append(name)
         return names
