@@ -104,46 +104,38 @@ class MeteredLimits:
         rules: Rules,
         alarm: Callable[[Alarm], None],
     ) -> None:
-        self.outcome: Outcome | None = None  # The coordinator's last.
-        self._zone = settings.name if isinstance(settings, ZoneSettings) else FEEDER
-        self._meter, self._rules, self._alarm = meter, rules, alarm
+        self.zone = settings.name if isinstance(settings, ZoneSettings) else FEEDER
+        self._meter, self.rules, self._alarm = meter, rules, alarm
         most = settings.max_correction_kw
         self._most = None if most is None else rules.to_units(most)
-        self._correction = CapacityCorrection(self._rules.cycle_ms / 1000)
+        self._correction = CapacityCorrection(self.rules.cycle_ms / 1000)
         self._last_start: int | None = None
 
-    def corrected(self, terms: Terms, start: int) -> Terms:
-        """Call it once, as the cycle that begins at `start` opens."""
+    def changes(self, terms: Terms, start: int, expected: Sequence[int]) -> dict[str, int]:
+        """Call it once, as the cycle at `start` opens. `expected` is the last one's entry in `at_meters`."""
         mean_kw, problem = self._meter.take_mean()
         last_start, self._last_start = self._last_start, start
-        if last_start != start - self._rules.cycle_ms:  # After a start or a sleep, the mean is no cycle's.
-            self._correction = CapacityCorrection(self._rules.cycle_ms / 1000)
-            return terms
+        if last_start != start - self.rules.cycle_ms:  # After a start or a sleep, the mean is no cycle's.
+            self._correction = CapacityCorrection(self.rules.cycle_ms / 1000)
+            return {}
         if problem:
             effect = "using the limits uncorrected" if mean_kw is None else "it was left out of the mean"
-            self._alarm(_alarm_in(self._zone, AlarmCode.STALE_METER, f"{problem}; {effect}"))
+            self._alarm(_alarm_in(self.zone, AlarmCode.STALE_METER, f"{problem}; {effect}"))
         if mean_kw is None:
             self._correction.record(None, None)
-            return terms
-        measured, own = round(mean_kw * 10**self._rules.decimals), terms.limits_of(self._zone)
-        self._correction.record(measured, *self._expected(last_start))
+            return {}
+        measured, own = round(mean_kw * 10**self.rules.decimals), terms.limits_of(self.zone)
+        self._correction.record(measured, *expected)
         limits = self._correction.lowered(own.capacity, own.export_capacity, self._allowed)
-        return terms.changed({self._zone: {"measured": measured, **limits}})
-
-    def _expected(self, start: int) -> tuple[int, ...]:
-        """The load that the market expected at this meter in that cycle, if the cycle had a price."""
-        outcome = self.outcome
-        if not (outcome and outcome.terms and outcome.decision.start == start and outcome.decision.price):
-            return ()
-        return _settled(outcome, outcome.terms, self._rules).at_meters().get(self._zone, ())
+        return {"measured": measured, **limits}
 
     def _allowed(self, limit: int, correction: int) -> int:
         """Anyone who can write to the topic can ask for any correction, so it has a bound."""
         most = limit // 2 if self._most is None else self._most
         if most < correction and limit:
-            asked, given = (decimal_text(self._rules.to_kw(each)) for each in (correction, most))
+            asked, given = (decimal_text(self.rules.to_kw(each)) for each in (correction, most))
             detail = f"the meter calls for {asked} kW off a limit, and max_correction_kw allows {given}"
-            self._alarm(_alarm_in(self._zone, AlarmCode.STALE_METER, detail))
+            self._alarm(_alarm_in(self.zone, AlarmCode.STALE_METER, detail))
         # A bound that takes the whole limit must not hide that the feeder is over it.
         return min(correction, most + 1 if 0 < most == limit else most)
 
@@ -255,6 +247,7 @@ class TermsSource:
         reserve: LiveReserve | None = None,
     ) -> None:
         self.base_prices: dict[int, Decimal] = {}  # The last that was used in each quarter hour of a day.
+        self.outcome: Outcome | None = None  # The coordinator's last.
         self.reserve = reserve
         self.wholesale: PriceFeed | None = None  # What `prices` are made from.
         self._settings = settings
@@ -280,9 +273,7 @@ class TermsSource:
         kept = range((start - REMEMBERED_MS) // QUARTER_MS, start // QUARTER_MS)
         self.base_prices = {quarter: price for quarter, price in self.base_prices.items() if quarter in kept}
         self.base_prices[kept.stop] = Decimal(terms.base_price)
-        for limits in self._limits:
-            terms = limits.corrected(terms, start)
-        return terms
+        return self._corrected(terms, start) if self._limits else terms
 
     def amend(self, rules: Rules) -> None:
         """Follows a new grid. An amendment changes none of the other rules that the terms rest on."""
@@ -308,10 +299,18 @@ class TermsSource:
         """The coordinator's effects, from which the correction and the reserve learn what was cleared."""
         for record in effect.records if isinstance(effect, Save) else ():
             if isinstance(record, Outcome):
-                for limits in self._limits:
-                    limits.outcome = record
+                self.outcome = record
                 if self.reserve:
                     self.reserve.learn(record)
+
+    def _corrected(self, terms: Terms, start: int) -> Terms:
+        """Each meter is compared with the load that the market expected, if the last cycle had a price."""
+        last, rules, expected = self.outcome, self._limits[0].rules, {}
+        if last and last.terms and last.decision.price and last.decision.start == start - rules.cycle_ms:
+            expected = _settled(last, last.terms, rules).at_meters()
+        return terms.changed(
+            {each.zone: each.changes(terms, start, expected.get(each.zone, ())) for each in self._limits}
+        )
 
     def _within_range(self, prices: PriceFeed, start: int) -> Decimal:
         try:

@@ -68,7 +68,7 @@ class Feeder:
             )
         if self.limits:
             decision = SimpleNamespace(start=start * 1000, price=None if cleared is None else "0.06")
-            self.limits.outcome = SimpleNamespace(
+            self.source.outcome = SimpleNamespace(
                 cycle=start // CYCLE,
                 decision=decision,
                 quantity=cleared or 0,

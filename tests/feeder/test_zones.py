@@ -1,6 +1,7 @@
 """A coordinator's zones: their settings, meters and reserves, and the commands that fill them."""
 
 from decimal import Decimal
+from unittest.mock import patch
 
 import pytest
 
@@ -8,6 +9,7 @@ from tes_mqtt.errors import UserError
 from tes_mqtt.market.curves import Curve, Side
 from tes_mqtt.market.zones import FEEDER, Pool
 from tes_mqtt.protocol.effects import Alarm, Message, Save
+from tes_mqtt.protocol.reserves import Settled
 from tes_mqtt.runtime.feeds import Meter
 from tes_mqtt.runtime.terms import LiveReserve, MeteredLimits, TermsSource, check_terms, zone_warnings
 from tes_mqtt.settings.feeder import FeederSettings
@@ -108,7 +110,9 @@ def test_each_zone_has_its_own_meter_reserve_and_alarms(tmp_path):
         ]
         assert 150 <= terms.zones["north"].reserve < 170 and 600 <= terms.zones["south"].reserve < 680
 
-        outcome = run(south=b"45")
+        with patch.object(Settled, "at_meters", autospec=True, side_effect=Settled.at_meters) as at_meters:
+            outcome = run(north=b"8", south=b"45")
+        assert at_meters.call_count == 1  # It goes through every zone, so it is not for each meter to call.
         statuses = {zone: own.status for zone, own in outcome.zones.items()}
         assert statuses == {FEEDER: "cleared", "north": "cleared", "south": "infeasible"}
         assert [(each.code, each.detail[-14:]) for each in alarms] == [("zone_infeasible", "the zone south")]
