@@ -4,6 +4,7 @@ import logging
 import random
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import suppress
 from datetime import datetime
 from functools import partial
 from math import inf, isnan, nan
@@ -11,7 +12,7 @@ from pathlib import Path
 from typing import Annotated, Literal
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, ValidationError
 
 from tes_mqtt.appliances.planner import Forecast, Planner, Store, Worth
 from tes_mqtt.appliances.water_heater import LearntUse, WaterHeaters
@@ -22,7 +23,8 @@ from tes_mqtt.settings.tomlfile import Settings
 from tes_mqtt.storage.files import read_versioned_json, write_file
 
 USE_FILE = "hot-water-use.json"
-_MAX_BYTES = 4096
+_DAMAGED_FILE = f"{USE_FILE}.damaged"
+_MAX_BYTES = 65_536
 _LONGEST_WAIT_SECONDS, _LONGEST_WAIT_CYCLES = 0.5, 0.05
 _PLANNING = ThreadPoolExecutor(1, thread_name_prefix="plan")
 
@@ -47,6 +49,13 @@ class _StoredUse(Settings):
     kw: Annotated[list[Annotated[float, Field(ge=-1e4, le=1e4)]], Field(min_length=SLOTS, max_length=SLOTS)]
 
 
+def _cause(error: Exception) -> str:
+    if not isinstance(error, ValidationError):
+        return str(error)
+    first = error.errors()[0]
+    return ": ".join(map(str, (*first["loc"], first["msg"])))
+
+
 class TankPlan:
     """What the taps took is what the element gave, less what the tank gained or lost between two bids."""
 
@@ -58,13 +67,15 @@ class TankPlan:
         self._last_bid: tuple[BidRequest, float] | None = None  # With the water's temperature.
         self._kw_seconds = self._seconds = 0.0  # Of the element, since then.
         self._element: tuple[float, float] | None = None  # Its last power, and when that was.
-        self.use = LearntUse()
+        self.use, self._is_damaged = LearntUse(), False
         try:
             if self._path.exists():
                 stored = read_versioned_json(self._path, _StoredUse, _MAX_BYTES, field="version", newest=1)
                 self.use = LearntUse(tuple(stored.kw))
-        except (ValueError, OSError):
-            _log.warning("%s cannot be read; the tank learns its household's use anew", self._path)
+        except (ValueError, OSError) as error:
+            self._is_damaged = True
+            remedy = f"the tank learns its household's use anew, and will keep this file as {_DAMAGED_FILE}"
+            _log.warning("%s cannot be read (%s); %s", self._path, _cause(error), remedy)
 
     def note_element(self, kw: float, now: float) -> None:
         """Call it at every step."""
@@ -103,6 +114,10 @@ class TankPlan:
 
     def _store(self) -> None:
         stored = _StoredUse(version=1, kw=[round(kw, 4) for kw in self.use.kw])
+        if self._is_damaged:  # One slip in an editor must not cost weeks of learning.
+            self._is_damaged = False
+            with suppress(OSError):
+                self._path.replace(self._path.with_name(_DAMAGED_FILE))
         try:
             write_file(self._path, stored.model_dump_json().encode(), private=True, durable=False)
         except UserError as error:

@@ -4,6 +4,7 @@ import os
 import re
 import secrets
 from concurrent.futures import ThreadPoolExecutor
+from io import BytesIO
 from itertools import chain, islice
 from pathlib import Path
 from tempfile import TemporaryFile
@@ -12,6 +13,7 @@ from typing import TypeVar
 from pydantic import BaseModel, create_model
 
 from tes_mqtt.errors import UserError, newer_format, setting
+from tes_mqtt.inputs.text import detect_encoding
 
 _FORMULA_START = re.compile(r"\s*[=+\-@]| *[\t\r\n]")
 
@@ -96,10 +98,11 @@ def read_versioned_json(path: Path, model: type[M], max_bytes: int, *, field: st
 
 def versioned_json(data: bytes, path: Path, model: type[M], *, field: str, newest: int) -> M:
     """Raises ValueError if it is damaged. The version is read first, so that newer is not called damaged."""
-    header = create_model("Header", **{field: (int, ...)}).model_validate_json(data)  # type: ignore[call-overload]
+    text = data.decode(detect_encoding(BytesIO(data)))  # An editor may have saved it.
+    header = create_model("Header", **{field: (int, ...)}).model_validate_json(text)  # type: ignore[call-overload]
     if (found := getattr(header, field)) > newest:
         raise newer_format(path, found)
-    return model.model_validate_json(data)
+    return model.model_validate_json(text)
 
 
 def make_output_folder(path: Path) -> None:

@@ -127,9 +127,26 @@ def test_a_tank_learns_when_its_household_showers_and_knows_it_after_a_restart(t
     assert max(map(abs, learnt)) < 0.1
 
 
-@pytest.mark.parametrize("text", ["", "{", json.dumps({"version": 1, "kw": [1] * 47})])
-def test_a_damaged_record_of_use_is_learnt_anew(tmp_path, caplog, text):
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [("", "Invalid JSON"), ("{", "line 1 column 1"), (json.dumps({"version": 1, "kw": [1] * 47}), "not 47")],
+)
+def test_a_damaged_record_of_use_is_set_aside_and_learnt_anew(tmp_path, caplog, text, cause):
     fresh = TankPlan(tmp_path).use
     (tmp_path / USE_FILE).write_text(text)
-    assert TankPlan(tmp_path).use == fresh
-    assert "cannot be read" in caplog.text
+    heater, plan = Tank(tmp_path).table.heater(), TankPlan(tmp_path)
+    assert plan.use == fresh
+    assert "cannot be read" in caplog.text and cause in caplog.text
+    for step in range(3):  # It writes the file twice.
+        start = AFTERNOON + timedelta(minutes=30 * step)
+        plan.note_element(0, 1800 * step)
+        plan.planning(heater, 130, replace(request(start=start, seconds=1800), outlook=RISING))
+    assert TankPlan(tmp_path).use != fresh
+    assert (tmp_path / f"{USE_FILE}.damaged").read_text() == text
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-32"])
+def test_a_record_of_use_that_an_editor_saved_is_read_whole(tmp_path, encoding):
+    kw = [slot / 16 for slot in range(48)]
+    (tmp_path / USE_FILE).write_text(json.dumps({"version": 1, "kw": kw}, indent=8), encoding, newline="\r\n")
+    assert list(TankPlan(tmp_path).use.kw) == kw
