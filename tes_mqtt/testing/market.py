@@ -29,6 +29,7 @@ from tes_mqtt.market.clearing import Status
 from tes_mqtt.market.grid import PriceGrid
 from tes_mqtt.market.numbers import Number, to_decimal
 from tes_mqtt.protocol.documents.new_market import ROOT_AGGREGATOR
+from tes_mqtt.protocol.wire.bodies import Fallback
 from tes_mqtt.protocol.wire.stamp import COORDINATOR
 from tes_mqtt.runtime.live_device import LiveDevice
 from tes_mqtt.runtime.live_server import LiveServer
@@ -46,6 +47,7 @@ from tes_mqtt.transport.network import Network
 _TERMS_FILE = "terms.toml"
 _PATIENCE_SECONDS = 60
 _POLL_SECONDS = 0.02
+_MOST_MISSED_CYCLES = 5
 
 
 class LiveMarket:
@@ -123,20 +125,13 @@ class LiveMarket:
         self.close()
 
     def run_cycle(self) -> Result:
-        """Take part in the next cycle. Returns once every bidder has handled its outcome."""
+        """Take part in the next cycle that runs. Returns once every bidder has handled its outcome."""
         self._wait_until_connected()
         self._write_terms()
-        cycle = int(time.time()) // self._cycle_seconds + 1
-        for bidder in self._bidders.values():
-            bidder.take_part(cycle)
+        cycle = self._next_decided_cycle()
         self._wait_for(
             f"no outcome of cycle {cycle} was handled by",
             lambda: [name for name, bidder in self._bidders.items() if bidder.is_waiting],
-        )
-        coordinator = self._participants[COORDINATOR].monitor  # A held price may come before the outcome.
-        self._wait_for(
-            f"cycle {cycle} was not decided by",
-            lambda: [] if coordinator.outcome and coordinator.outcome.cycle >= cycle else [COORDINATOR],
         )
         with LedgerReader(self.folder / COORDINATOR / LEDGER_FILE) as ledger:
             [outcome] = (row for row in ledger.outcomes() if row.cycle == cycle)
@@ -155,6 +150,26 @@ class LiveMarket:
     def close(self) -> None:
         self._open.close()
         self._raise_bidders_error()
+
+    def _next_decided_cycle(self) -> int:
+        for _ in range(_MOST_MISSED_CYCLES):
+            cycle = int(time.time()) // self._cycle_seconds + 1
+            for bidder in self._bidders.values():
+                bidder.take_part(cycle)
+            if self._is_decided_in_time(cycle):
+                return cycle
+        raise TimeoutError(f"the coordinator missed {_MOST_MISSED_CYCLES} cycles; raise cycle_seconds")
+
+    def _is_decided_in_time(self, cycle: int) -> bool:
+        """A busy process can sleep through a cycle, open it too late, or end it too late to tell anyone."""
+        coordinator = self._participants[COORDINATOR].monitor
+        self._wait_for(
+            f"cycle {cycle} was not decided by",
+            lambda: [] if coordinator.outcome and coordinator.outcome.cycle >= cycle else [COORDINATOR],
+        )
+        assert coordinator.outcome
+        decided, price = coordinator.outcome.cycle, coordinator.outcome.decision
+        return decided == cycle and price.reason is not Fallback.MISSED and price.sent < price.end
 
     def _add_servers(self) -> None:
         for name in (ROOT_AGGREGATOR, COORDINATOR):

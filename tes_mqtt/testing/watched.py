@@ -14,13 +14,14 @@ class WatchedBidder(Bidder):
     def __init__(self, bidder: Bidder, ended_without_price: Callable[[int], bool]) -> None:
         self._bidder, self.ride_through_to = bidder, bidder.ride_through_to
         self._ended_without_price = ended_without_price
-        self._cycle: int | None = None
+        self._cycle: int | None = None  # The wanted one. It may change while the bidder's thread is busy.
+        self._handled: int | None = None
         self.award: Award | None = None
         self.errors: list[BaseException] = []
 
     @property
     def is_waiting(self) -> bool:
-        return self._cycle is not None
+        return self._cycle != self._handled
 
     def take_part(self, cycle: int) -> None:
         self.award, self._cycle = None, cycle
@@ -31,32 +32,35 @@ class WatchedBidder(Bidder):
 
     def bid(self, request: BidRequest) -> list[Decimal] | None:
         with self._keeping_errors():
-            if request.cycle == self._cycle and (curve := ask(self._bidder, request)):
+            if self._awaits(request.cycle) and (curve := ask(self._bidder, request)):
                 return [from_units(units, request.decimals) for units in curve.units]
         return None
 
     def on_price(self, award: Award) -> None:
-        if award.cycle == self._cycle:
+        if self._awaits(award.cycle):
             with self._keeping_errors():
                 self._bidder.on_price(award)
-            self.award, self._cycle = award, None
+            self.award, self._handled = award, award.cycle
 
     def on_held_price(self, request: BidRequest, price: Decimal) -> None:
-        if request.cycle == self._cycle:
+        if self._awaits(request.cycle):
             with self._keeping_errors():
                 self._bidder.on_held_price(request, price)
-            self._cycle = None
+            self._handled = request.cycle
 
     def on_no_price(self) -> None:
         # Not when an earlier price merely expires.
-        if self._cycle is not None and self._ended_without_price(self._cycle):
+        if (cycle := self._cycle) and self._awaits(cycle) and self._ended_without_price(cycle):
             with self._keeping_errors():
                 self._bidder.on_no_price()
-            self._cycle = None
+            self._handled = cycle
 
     def close(self) -> None:
         with self._keeping_errors():
             self._bidder.close()
+
+    def _awaits(self, cycle: int) -> bool:
+        return cycle == self._cycle and self.is_waiting
 
     @contextmanager
     def _keeping_errors(self) -> Iterator[None]:

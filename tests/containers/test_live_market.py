@@ -4,6 +4,7 @@ import os
 import sys
 import sysconfig
 import threading
+import time
 from decimal import Decimal
 
 import pytest
@@ -149,14 +150,24 @@ def test_on_a_desktop_the_broker_is_published_on_loopback_only(engine, live_mark
     assert [{"HostIp": "127.0.0.1", "HostPort": port}] in bindings
 
 
-def test_a_bidders_exception_reaches_the_test(live_market):  # noqa: F811
-    class Rising(Bidder):
+def test_a_bidders_exception_reaches_the_test_even_if_cycles_are_missed(live_market):  # noqa: F811
+    class Rising(Step):
         def bid(self, request):
+            self.record("bid")
             return request.prices
 
-    market = live_market(customers={"rising": Rising()}, feeder=Feeder("0.10", 10))
+    def keep_busy(*seconds):
+        """Holds up the market's thread until each of these times after the next cycle's start."""
+        if seconds:
+            time.sleep(2 - time.time() % 2 + seconds[0])
+            market._network.call_later(0.1, lambda: keep_busy(*seconds[1:]))
+
+    rising = Rising(0, 0)
+    market = live_market(customers={"rising": rising}, feeder=Feeder("0.10", 10), cycle_seconds=2)
+    market._network.call_later(0.1, lambda: keep_busy(1.5, 3.5))  # One opens too late, and one not at all.
     with pytest.raises(ValueError, match="rise"):
         market.run_cycle()
+    assert rising.calls[:2] == ["start", "bid"]
 
 
 def test_a_market_with_no_one_to_sell_is_refused():
