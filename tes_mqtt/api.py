@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
-from datetime import datetime
+from datetime import datetime, timedelta
 from decimal import Decimal
 from typing import Any, Literal, Self
 
@@ -135,8 +135,7 @@ class Market:
         proofs: bool = False,
         outlook: Outlook | None = None,
     ) -> None:
-        if not isinstance(outlook, Outlook | None):
-            raise UserError(f"Market: outlook must be an Outlook with the coming prices, not {outlook!r}")
+        check_outlook(outlook, "Market")
         bidders, sides = {**customers, **(suppliers or {})}, sides_of(customers, suppliers or {}, feeder)
         choices = shape_keys(len(sides), max_quantity, max_export) | {
             "decimals": decimals,
@@ -177,6 +176,7 @@ class Market:
         start, end = (moment(cycle * self._rules.cycle_ms) for cycle in (self._cycle, self._cycle + 1))
         decimals, feeder = self._rules.decimals, self.feeder
         grid = self._rules.grid_at(to_decimal(feeder.base_price)) if feeder else self._rules.grid
+        check_outlook(self.outlook, "Market")
         outlook = self.outlook if self.outlook and self.outlook.start <= start < self.outlook.end else None
         curves = self._bidders.curves(self._cycle, grid=grid, outlook_of=lambda _: outlook)
         zones = zones_of(self.feeder, self._names)
@@ -205,6 +205,15 @@ class Market:
 
     def close(self) -> None:
         self._open.close()
+
+
+def check_outlook(outlook: object, source: str) -> None:
+    if not isinstance(outlook, Outlook | None):
+        raise UserError(f"{source}: outlook must be an Outlook with the coming prices, not {outlook!r}")
+    if outlook and not (isinstance(outlook.start, datetime) and outlook.start.tzinfo):
+        raise UserError(f"{source}: the outlook's start must be a datetime with a time zone")
+    if outlook and not isinstance(outlook.step, timedelta):
+        raise UserError(f"{source}: the outlook's step must be a timedelta")
 
 
 def sides_of(customers: Iterable[str], suppliers: Iterable[str], feeder: Feeder | None) -> dict[str, Side]:

@@ -1,6 +1,7 @@
 """A running coordinator or aggregator."""
 
 import logging
+from collections.abc import Callable
 
 from tes_mqtt.errors import UserError
 from tes_mqtt.market.outlook import Outlook
@@ -29,6 +30,8 @@ class LiveServer(Participant[Aggregator | Coordinator]):
         network.call_later(_WATCH_SECONDS, self._watch_files)
         # Once a process, so that the meter's history outlives a restart from the disk.
         self._terms = live_terms(network, folder, self.monitor)
+        # Gives the outlook of the cycle that starts at a time.
+        self.outlooks: Callable[[int], Outlook | None] | None = self._terms.outlook if self._terms else None
 
     def start(self) -> None:
         try:
@@ -63,7 +66,7 @@ class LiveServer(Participant[Aggregator | Coordinator]):
             self._terms.amend(role.manifest.rules)
 
     def _outlook_at(self, start: int) -> Outlook | None:
-        self.monitor.outlook = self._terms.outlook(start) if self._terms else None
+        self.monitor.outlook = self.outlooks(start) if self.outlooks else None
         return self.monitor.outlook
 
     def _handle(self, effect: Effect) -> None:

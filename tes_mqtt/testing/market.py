@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
+from dataclasses import replace
 from decimal import Decimal
 from functools import partial
 from pathlib import Path
@@ -10,12 +11,14 @@ from tempfile import TemporaryDirectory
 from typing import Self
 
 import tomli_w
+from pydantic import ValidationError
 
 from tes_mqtt.admin.lab.folders import create_lab
 from tes_mqtt.api import (
     MAX_QUANTITY,
     Feeder,
     Result,
+    check_outlook,
     feeder_keys,
     shape_keys,
     sides_of,
@@ -24,12 +27,16 @@ from tes_mqtt.api import (
     zone_results,
     zones_of,
 )
+from tes_mqtt.errors import UserError
 from tes_mqtt.market.bidding import Bidder
 from tes_mqtt.market.clearing import Status
 from tes_mqtt.market.grid import PriceGrid
 from tes_mqtt.market.numbers import Number, to_decimal
+from tes_mqtt.market.outlook import Outlook
 from tes_mqtt.protocol.documents.new_market import ROOT_AGGREGATOR
-from tes_mqtt.protocol.wire.bodies import Fallback
+from tes_mqtt.protocol.documents.rules import Rule
+from tes_mqtt.protocol.outlooks import write_outlook
+from tes_mqtt.protocol.wire.bodies import MAX_OUTLOOK_PRICES, Fallback
 from tes_mqtt.protocol.wire.stamp import COORDINATOR
 from tes_mqtt.runtime.live_device import LiveDevice
 from tes_mqtt.runtime.live_server import LiveServer
@@ -48,6 +55,29 @@ _TERMS_FILE = "terms.toml"
 _PATIENCE_SECONDS = 60
 _POLL_SECONDS = 0.02
 _MOST_MISSED_CYCLES = 5
+_OUTLOOK_LIMITS = {
+    "start": "a start from 1970 to 9891",
+    "step": "a step from one minute to one day",
+    "prices": f"1 to {MAX_OUTLOOK_PRICES} prices, each with at most 40 decimals",
+}
+
+
+def _sendable(outlook: Outlook | None) -> Outlook | None:
+    """Refuses here what would otherwise stop the coordinator, or be dropped on the way."""
+    check_outlook(outlook, "LiveMarket")
+    if outlook is None:
+        return None
+    if any(outlook.premiums) or outlook.recent_premium:
+        raise UserError("LiveMarket: each device learns its own premiums; leave them out, or use Market")
+    try:
+        outlook = replace(outlook, prices=tuple(map(to_decimal, outlook.prices)))
+        write_outlook(outlook)
+    except ValidationError as error:
+        limit = _OUTLOOK_LIMITS[str(error.errors()[0]["loc"][0])]
+        raise UserError(f"LiveMarket: an outlook that is sent must have {limit}") from None
+    except ValueError as error:
+        raise UserError(f"LiveMarket: one of the outlook's prices: {error}") from None
+    return outlook
 
 
 class LiveMarket:
@@ -71,12 +101,14 @@ class LiveMarket:
         cycle_seconds: int = 4,
         max_export: Number = 0,
         proofs: bool = False,
+        outlook: Outlook | None = None,
     ) -> None:
         suppliers = suppliers or {}
         if not customers or bool(suppliers) == bool(feeder):
             raise ValueError("a market needs customers, and either suppliers or a feeder")
         sides = sides_of(customers, suppliers, feeder)
-        self.feeder = feeder  # May be replaced between cycles.
+        self.feeder, self.outlook = feeder, outlook  # Each may be replaced between cycles.
+        self._sent_outlook, self._has_outlook = _sendable(outlook), outlook is not None
         self._cycle_seconds = cycle_seconds
         self._customers, self._zones = list(customers), zones_of(feeder, customers)
         self._zone_ids = set(zone_ids(feeder).values())
@@ -88,6 +120,7 @@ class LiveMarket:
             "min_bidders": 1,
             "key_bits": 2048,
             "proofs": proofs,
+            "outlook": self._has_outlook,
             "cycle_seconds": cycle_seconds,
             # A cycle closes once everyone has bid, so a late gate costs nothing and spares a busy machine.
             "gate_seconds": to_decimal(cycle_seconds) * 3 / 4,
@@ -97,6 +130,7 @@ class LiveMarket:
             "broker": URL_INSIDE,
         }
         plan = validate(choices, LabPlan, "LiveMarket")
+        plan.rules(Rule.FEEDER if feeder else Rule.AUCTION)  # Refuses bad ones before a container starts.
         with ExitStack() as stack:
             self.folder = Path(stack.enter_context(TemporaryDirectory(prefix="tes-mqtt-")))
             broker = stack.enter_context(MosquittoContainer())
@@ -126,6 +160,9 @@ class LiveMarket:
 
     def run_cycle(self) -> Result:
         """Take part in the next cycle that runs. Returns once every bidder has handled its outcome."""
+        if self.outlook is not None and not self._has_outlook:
+            raise UserError("LiveMarket: this market was made without an outlook; give it one from the start")
+        self._sent_outlook = _sendable(self.outlook)
         self._wait_until_connected()
         self._write_terms()
         cycle = self._next_decided_cycle()
@@ -182,7 +219,8 @@ class LiveMarket:
                 )
                 folder.settings = folder.settings.model_copy(update={"feeder": terms})
                 self._write_terms()
-            self._participants[name] = LiveServer(self._network, folder, folder.endpoint(self.broker_url))
+            server = LiveServer(self._network, folder, folder.endpoint(self.broker_url))
+            self._participants[name], server.outlooks = server, lambda _start: self._sent_outlook
 
     def _add_device(self, device: str, name: str, bidder: Bidder) -> None:
         folder = Folder(self.folder / "devices" / device)

@@ -5,12 +5,14 @@ import sys
 import sysconfig
 import threading
 import time
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 
 import pytest
 from testcontainers.core.config import ConnectionMode, testcontainers_config
 
-from tes_mqtt import Bidder, Feeder, Market, PriceGrid, Status, Zone
+from tes_mqtt import Bidder, Feeder, Market, Outlook, PriceGrid, Status, UserError, Zone
 from tes_mqtt.testing import LiveMarket, live_market  # noqa: F401
 from tests.containers.clients import Client
 from tests.needs import REPOSITORY, missing
@@ -100,16 +102,25 @@ def test_with_proofs_it_ends_the_same_and_can_be_audited(live_market):  # noqa: 
     tes("audit", market.folder / "coordinator")
 
 
-def test_exports_are_held_to_the_feeders_limit_as_in_memory(live_market):  # noqa: F811
+def test_exports_are_held_to_the_feeders_limit_and_outlooks_arrive_as_in_memory(live_market):  # noqa: F811
+    start, seen = datetime.now(UTC).replace(microsecond=0) - timedelta(minutes=5), []
+    first = Outlook(start=start, prices=(Decimal("0.123"), Decimal("-0.5")), step=timedelta(hours=1))
+
     class Solar(Bidder):
         def bid(self, request):
+            seen.append(replace(request.outlook, premiums=(), recent_premium=0))
             return [-5 if price >= Decimal("0.04") else 0 for price in request.prices]
 
     def arguments():
         customers = {"roof": Solar(), "pool": Step(2, "0.30")}
-        return {"customers": customers, "feeder": Feeder("0.10", 10, export_capacity=1), "max_export": 5}
+        feeder = Feeder("0.10", 10, export_capacity=1)
+        return {"customers": customers, "feeder": feeder, "max_export": 5, "outlook": first}
 
-    result = live_market(**arguments()).run_cycle()
+    market = live_market(**arguments(), cycle_seconds=2)
+    result = market.run_cycle()
+    market.outlook = replace(first, prices=[0.1 + 0.2])
+    market.run_cycle()
+    assert seen == [first, replace(first, prices=(Decimal("0.3"),))]
     assert result.price < Decimal("0.10")
     assert result.quantity >= -1
     with Market(**arguments()) as in_memory:
@@ -168,11 +179,35 @@ def test_a_bidders_exception_reaches_the_test_even_if_cycles_are_missed(live_mar
     with pytest.raises(ValueError, match="rise"):
         market.run_cycle()
     assert rising.calls[:2] == ["start", "bid"]
+    market.outlook = Outlook(start=datetime.now(UTC), prices=(Decimal(1),))
+    with pytest.raises(UserError, match="made without an outlook"):
+        market.run_cycle()
 
 
 def test_a_market_with_no_one_to_sell_is_refused():
     with pytest.raises(ValueError, match="either suppliers or a feeder"):
         LiveMarket(customers={"pool": Step(2, "0.05")})
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"prices": ()}, "1 to 192 prices"),
+        ({"prices": (1,) * 193}, "1 to 192 prices"),
+        ({"prices": (Decimal("1e-41"),)}, "at most 40 decimals"),
+        ({"prices": (float("nan"),)}, "prices: not a finite number"),
+        ({"step": timedelta(seconds=4)}, "one minute to one day"),
+        ({"step": 1800}, "must be a timedelta"),
+        ({"start": datetime.fromisoformat("2025-01-01")}, "with a time zone"),
+        ({"start": datetime(1969, 1, 1, tzinfo=UTC)}, "from 1970"),
+        ({"premiums": (Decimal("0.01"),)}, "learns its own premiums"),
+        ({}, "needs the feeder rule"),
+    ],
+)
+def test_an_outlook_that_cannot_be_sent_is_refused(changes, message):
+    outlook = replace(Outlook(start=datetime.now(UTC), prices=(Decimal(1),)), **changes)
+    with pytest.raises(UserError, match=message):
+        LiveMarket(**traders(), outlook=outlook)
 
 
 def test_the_example_in_the_docs_passes(tmp_path):

@@ -134,6 +134,9 @@ def test_a_market_in_memory_gives_its_bidders_the_outlook_until_it_is_stale():
         assert market.run_cycle().price == Decimal("-0.456")
         market.outlook = later = replace(outlook, step=timedelta(hours=1))
         market.run_cycle()
+        market.outlook = replace(outlook, start=start.replace(tzinfo=None))
+        with pytest.raises(UserError, match="with a time zone"):
+            market.run_cycle()
     assert [request.outlook for request in onlooker.asked] == [outlook, None, later]
     with pytest.raises(UserError, match="an outlook needs the feeder rule"):
         Market(customers={"a": onlooker}, suppliers={"b": onlooker}, outlook=outlook)
