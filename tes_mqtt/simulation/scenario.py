@@ -77,11 +77,18 @@ class Scenario(SimulationSettings):
 
     def warnings(self) -> list[str]:
         limits = [self.export_capacity_kw, self.network, *(zone.export_capacity_kw for zone in self.zones)]
+        found = []
         if any(limit is not None for limit in limits) and self.ownership.solar and self.grid.price_min >= 0:
-            return [
+            found.append(
                 "panels curtail only at prices below 0; to hold the export limit, lower price_min in [grid]"
-            ]
-        return []
+            )
+        owned = self.ownership
+        if self.outlook and (self.gridlabd or not (owned.ev or owned.battery or owned.water_heater)):
+            why = "[ownership] gives them no car, battery or water heater"
+            if self.gridlabd:
+                why = "a GridLAB-D house bids only its heating and cooling"
+            found.append(f"the houses do not plan on the outlook, because {why}")
+        return found
 
     def clearing_rule(self, *, has_suppliers: bool) -> Rule:
         """Suppliers may also be given as objects, which a scenario does not hold."""

@@ -93,6 +93,20 @@ def test_cars_do_not_wait_for_the_morning_when_the_limit_cannot_be_kept():
     assert np.mean(night_kw) > max(row.ev_kw for row in rows) / 3
 
 
+@pytest.mark.parametrize(
+    ("settings", "why"),
+    [
+        ({}, "[ownership] gives them no car, battery or water heater"),
+        ({"gridlabd": "feeder.glm"}, "a GridLAB-D house bids only its heating and cooling"),
+        ({"ownership": {"ev": 0.5}}, None),
+    ],
+)
+def test_a_user_is_told_if_the_houses_cannot_plan(settings, why):
+    expected = [f"the houses do not plan on the outlook, because {why}"] if why else []
+    assert Scenario(outlook=True, **settings).warnings() == expected
+    assert Scenario(**settings).warnings() == []
+
+
 def test_an_auction_has_no_outlook():
     with pytest.raises(UserError, match="an outlook needs the feeder rule"):
         simulate(REPOSITORY / "examples/microgrid.toml", outlook=True, plain=True)
