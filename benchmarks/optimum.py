@@ -2,16 +2,17 @@
 
 import argparse
 import csv
-import json
+import logging
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from datetime import datetime, timedelta, timezone
 from decimal import Decimal
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,7 +28,7 @@ from tes_mqtt.simulation.plant.neighbourhood import Neighbourhood
 from tes_mqtt.simulation.population import Ownership, Population, draw_homes
 from tes_mqtt.simulation.run import Simulation, open_plant
 from tes_mqtt.simulation.scenario import Scenario
-from tes_mqtt.simulation.schedule import make_schedule
+from tes_mqtt.simulation.schedule import Schedule, make_schedule
 
 _REPOSITORY = Path(__file__).resolve().parent.parent
 _WINTER = _REPOSITORY / "examples/winter.toml"
@@ -40,10 +41,11 @@ _WARM_UP = 2 * _DAY
 _LOOSE_KW = 10_000
 _TIGHT = 1.3  # Times the highest mean load of 24 hours without a market.
 _KWH_PER_GALLON_F = 62.4 / 7.4805195 / 3412.14
+_UNNOTICED_F = 1  # A tank may be allowed to fall to the tap's temperature, and its element then starts.
 
 _MONTHS = range(1, 13)
-_FIRST_DAY = 5  # The planner was tuned on weeks that begin on the 15th.
-_WINTER_SEEDS = (0, 1, 2)  # The example's own is 0.
+_FIRST_DAY = 22  # The planner was tuned on the days before, and on winter seeds above 100.
+_WINTER_SEEDS = range(6)  # The example's own is the first.
 
 
 class Score(NamedTuple):
@@ -52,6 +54,7 @@ class Score(NamedTuple):
     cost: float
     over_kwh: float = 0
     discomfort: float = 0  # In °C-hours for a home and a day.
+    cool_water: float = 0  # The share of the hot water that came from a tank below the tap's temperature.
     late_cars: int = 0
     cpu_seconds: float = 0  # Of the whole run.
 
@@ -65,16 +68,30 @@ def _stored_kwh(homes: Homes, state: HomeState) -> dict[str, Floats]:
     }
 
 
-def _score(homes: Homes, states: Sequence[HomeState], kw: Floats, prices: Floats, limit_kw: float) -> Score:
+def _moments(schedule: Schedule) -> list[Moment]:
+    return [Moment.of(schedule.weather, start, _CYCLE_SECONDS) for start in schedule.starts]
+
+
+def _tap_gallons(homes: Homes, moments: Sequence[Moment]) -> Floats:
+    use = homes.appliances["water_heater"].model.use
+    return np.array([use.tap_gallons(now.clock_hours, now.seconds) for now in moments])
+
+
+def _score(
+    homes: Homes, states: Sequence[HomeState], gallons: Floats, kw: Floats, prices: Floats, limit_kw: float
+) -> Score:
     """`states` begins with the one before the first cycle."""
     battery, houses = homes.appliances["battery"].model, homes.appliances["hvac"].model.houses
     gains = np.diff([state["battery"].stored_kwh for state in states], axis=0)
     wear = battery.wear_price * np.maximum(gains / battery.efficiency, -gains * battery.efficiency).sum()
     before, after = (sum(map(np.sum, _stored_kwh(homes, states[at]).values())) for at in (0, -1))
+    tanks_f = np.array([state["water_heater"].air_f for state in states[1:]])
+    is_cool = tanks_f < homes.appliances["water_heater"].model.heaters.tap_f - _UNNOTICED_F
     return Score(
         cost=prices @ kw * _CYCLE_HOURS + wear - (after - before) * prices.mean(),
         over_kwh=(kw - limit_kw).clip(min=0).sum() * _CYCLE_HOURS,
         discomfort=24 / 1.8 * np.mean([houses.discomfort_f(state["hvac"]) for state in states[1:]]),
+        cool_water=gallons[is_cool].sum() / gallons.sum(),
     )
 
 
@@ -88,7 +105,8 @@ def in_the_market(scenario: Scenario) -> Score:
             states.append(street.state)
     seconds, rows = time.process_time() - began, rows[_WARM_UP:]
     kw, prices = np.array([(row.load_kw, row.base_price) for row in rows], dtype=float).T
-    score = _score(street.homes, states[_WARM_UP - 1 :], kw, prices, float(rows[0].capacity_kw))
+    gallons = _tap_gallons(street.homes, _moments(simulation.schedule)[_WARM_UP:])
+    score = _score(street.homes, states[_WARM_UP - 1 :], gallons, kw, prices, float(rows[0].capacity_kw))
     return score._replace(late_cars=sum(row.late_cars or 0 for row in rows), cpu_seconds=seconds)
 
 
@@ -99,12 +117,13 @@ class NoMarket:
         schedule, plant = open_plant(scenario, Rule.FEEDER)
         assert isinstance(plant.homes, Neighbourhood)
         self._homes, states, usages = plant.homes.homes, [plant.homes.state], []
-        moments = [Moment.of(schedule.weather, start, _CYCLE_SECONDS) for start in schedule.starts]
+        moments = _moments(schedule)
         for now in moments:
             state, usage = self._homes.advance(states[-1], now)
             states.append(state)
             usages.append(usage)
-        self._moments, self._states, self._usages = (each[_WARM_UP:] for each in (moments, states, usages))
+        self._states, self._usages = states[_WARM_UP:], usages[_WARM_UP:]
+        self._gallons = _tap_gallons(self._homes, moments[_WARM_UP:])
         self._prices = np.array([*map(schedule.base_price, schedule.starts)][_WARM_UP:], dtype=float)
         self.load_kw = np.array([usage.net_kw.sum() for usage in self._usages])
 
@@ -112,7 +131,7 @@ class NoMarket:
         return round(_TIGHT * np.convolve(self.load_kw, np.ones(_DAY) / _DAY, "valid").max())
 
     def score(self, limit_kw: float) -> Score:
-        return _score(self._homes, self._states, self.load_kw, self._prices, limit_kw)
+        return _score(self._homes, self._states, self._gallons, self.load_kw, self._prices, limit_kw)
 
     def optimum(self, limit_kw: float) -> Score:
         moved = {name: self._kw(name).sum(axis=1) for name in ("battery", "ev", "water_heater", "solar")}
@@ -153,14 +172,13 @@ class NoMarket:
         # A tank may stay as cool as its thermostat ever lets it get without a market.
         heaters, ramp = tanks.heaters, tanks.heaters.ramp
         kwh_per_f = heaters.gallons * _KWH_PER_GALLON_F
-        gallons = np.array([tanks.use.tap_gallons(now.clock_hours, now.seconds) for now in self._moments])
         low = (ramp.preferred_f - heaters.deadband_f - heaters.room_f) * kwh_per_f
         yield Stores(
             first["water_heater"],
             low=np.minimum(low, first["water_heater"]),
             top=(ramp.preferred_f + ramp.max_above_f - heaters.room_f) * kwh_per_f,
             charge_kw=heaters.element_kw,
-            drawn=_in_slots(gallons) * cycles * heaters.kwh_per_tap_gallon,
+            drawn=_in_slots(self._gallons) * cycles * heaters.kwh_per_tap_gallon,
             kept=np.exp(-SLOT_HOURS * heaters.loss_btu_h_f / 3412.14 / kwh_per_f),
         )
 
@@ -221,26 +239,16 @@ class Run(NamedTuple):
     outlook: Score
 
 
-def _compare(scenario: Scenario) -> dict[str, Run]:
-    no_market, runs = NoMarket(scenario), {}
-    for name, limit_kw in (("loose", _LOOSE_KW), ("tight", no_market.tight_kw())):
+def _compare(scenario: Scenario) -> list[Run]:
+    """Under a loose limit, and a tight one."""
+    no_market, runs = NoMarket(scenario), []
+    for limit_kw in (_LOOSE_KW, no_market.tight_kw()):
         markets = (
             in_the_market(scenario.model_copy(update={"capacity_kw": Decimal(limit_kw), "outlook": outlook}))
             for outlook in (False, True)
         )
-        runs[name] = Run(no_market.score(limit_kw), no_market.optimum(limit_kw), *markets)
+        runs.append(Run(no_market.score(limit_kw), no_market.optimum(limit_kw), *markets))
     return runs
-
-
-def _kept(folder: Path | None, name: str, measure: Callable[[], Any]) -> Any:
-    path = folder / f"{name}.json" if folder else None
-    if path and path.exists():
-        return json.loads(path.read_text())
-    text = json.dumps(measure())
-    if path:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(text)
-    return json.loads(text)
 
 
 def _together(runs: Sequence[Run]) -> Run:
@@ -252,41 +260,43 @@ def _shares(run: Run) -> list[float]:
     return [100 * (run.no_market.cost - each.cost) / possible for each in (run.today, run.outlook)]
 
 
-def _targets(loose: Run, tight: Run, count: int, rents: Floats, planning_ms: float) -> Iterator[list[str]]:
-    def row(name: str, form: str, values: Sequence[float], target: str, is_met: bool) -> list[str]:
-        return [name, *(form.format(value) for value in values), target, verdict(is_met)]
+def _row(name: str, form: str, values: Sequence[float], target: str, is_met: bool) -> list[str]:
+    return [name, *(form.format(value) for value in values), target, verdict(is_met)]
 
+
+def _targets(loose: Run, tight: Run, count: int) -> Iterator[list[str]]:
     for name, run, least in (("loose", loose, 80), ("tight", tight, 70)):
-        shares = _shares(run)
-        yield row(
-            f"share of the possible saving, {name} limit",
-            "{:.1f} %",
-            shares,
-            f"{least} %",
-            shares[1] >= least,
-        )
+        shares, name = _shares(run), f"share of the possible saving, {name} limit"
+        yield _row(name, "{:.1f} %", shares, f"{least} %", shares[1] >= least)
     today, outlook = tight.today, tight.outlook
     felt = today.discomfort / count, outlook.discomfort / count
-    yield row(
+    yield _row(
         "discomfort, tight limit, °C-hours a day", "{:.3f}", felt, "a fifth less", felt[1] <= 0.8 * felt[0]
     )
     over = today.over_kwh, outlook.over_kwh
-    yield row("energy over a tight limit", "{:.1f} kWh", over, "no more", over[1] <= over[0])
+    yield _row("energy over a tight limit", "{:.1f} kWh", over, "no more", over[1] <= over[0])
     late = today.late_cars + loose.today.late_cars, outlook.late_cars + loose.outlook.late_cars
-    yield row("late cars", "{:.0f}", late, "none", late[1] == 0)
-    yield row("a day's rent on `winter.toml`", "{:.1f}", list(rents), "a third", rents[1] <= rents[0] / 3)
-    yield [
-        "planning, for one home and cycle",
-        "",
-        f"{planning_ms:.2f} ms",
-        "under 3 ms",
-        verdict(planning_ms < 3),
-    ]
+    yield _row("late cars", "{:.0f}", late, "none", late[1] == 0)
     cpu = today.cpu_seconds + loose.today.cpu_seconds, outlook.cpu_seconds + loose.outlook.cpu_seconds
-    yield row("CPU time of the plain runs", "{:.0f} s", cpu, "at most twice", cpu[1] <= 2 * cpu[0])
+    yield _row("CPU time of the plain runs", "{:.0f} s", cpu, "at most twice", cpu[1] <= 2 * cpu[0])
+    cool = [100 * each.cool_water / count for each in (today, outlook, tight.no_market)]
+    yield ["hot water that was too cool, tight limit", *(f"{each:.1f} %" for each in cool[:2]), "", ""]
+    yield ["the same with no market", f"{cool[2]:.1f} %", "", "", ""]
 
 
-def main() -> None:
+def _rent_targets(rents: Sequence[Sequence[float]]) -> Iterator[list[str]]:
+    others = f"the same, mean of {len(rents) - 1} other seeds"
+    for name, rent in (("a day's rent on `winter.toml`", rents[0]), (others, np.mean(rents[1:], axis=0))):
+        yield _row(name, "{:.1f}", rent, "a third", rent[1] <= rent[0] / 3)
+
+
+def _scenario(start: datetime, days: int, prices: Path, weather: Path) -> Scenario:
+    files = {"prices": prices, "weather": weather}
+    run = {"start": start, "seed": 100 * start.month + start.day, "cycles": _WARM_UP + days * _DAY}
+    return Scenario.from_file(_WINTER).model_copy(update=files | run | {"plain": True})
+
+
+def _flags() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.optimum", description=__doc__)
     parser.add_argument("--months", type=int, nargs="+", default=_MONTHS, choices=_MONTHS, metavar="MONTH")
     parser.add_argument(
@@ -296,37 +306,49 @@ def main() -> None:
         "--days", type=int, default=4, choices=range(1, 8), metavar="N", help="that are scored"
     )
     parser.add_argument("--data", type=Path, default=_REPOSITORY.parent / "shared/data", metavar="DIR")
-    parser.add_argument("--keep", type=Path, metavar="DIR", help="keeps results; empty it when code changes")
-    flags = parser.parse_args()
+    return parser.parse_args()
+
+
+def main() -> None:
+    flags = _flags()
     if missing := [name for name in (_PRICES, _WEATHER) if not (flags.data / name).is_file()]:
         sys.exit(f"error: {flags.data} lacks {' and '.join(missing)}; set --data")
-    print(heading(), "", sep="\n")
-    print(markdown(["run", "share, loose", "with the outlook", "share, tight", "with the outlook"], []))
-    results: list[list[Run]] = []
-    with TemporaryDirectory(prefix="tes-mqtt-bench-") as folder:
+    columns = ("share, loose", "share, tight", "kWh over the limit")
+    header = ["run", *(each for column in columns for each in (column, "with the outlook"))]
+    print(heading(), "", markdown(header, []), sep="\n", flush=True)
+    starts = [datetime(2024, month, flags.day, 12, tzinfo=_WEATHERS_CLOCK) for month in flags.months]
+    results = []
+    # Without an outlook, every run that has a price below 0 would warn that it is off the grid.
+    quiet = partial(logging.disable, logging.WARNING)
+    with (
+        TemporaryDirectory(prefix="tes-mqtt-bench-") as folder,
+        ProcessPoolExecutor(initializer=quiet) as pool,
+    ):
         prices, winter = Path(folder, "prices.csv"), Path(folder, "winter.csv")
         _move_prices(flags.data / _PRICES, prices)
         _repeat_winter(winter, 3)
-        for month in flags.months:
-            start = datetime(2024, month, flags.day, 12, tzinfo=_WEATHERS_CLOCK)
-            seed = 100 * month + flags.day
-            settings = {"prices": prices, "weather": flags.data / _WEATHER, "start": start, "seed": seed}
-            scenario = Scenario.from_file(_WINTER).model_copy(
-                update=settings | {"cycles": _WARM_UP + flags.days * _DAY, "plain": True}
-            )
-            kept = _kept(flags.keep, f"{start:%F}-{flags.days}", partial(_compare, scenario))
-            results.append([Run(*(Score(*each) for each in run)) for run in kept.values()])
-            shares = (f"{share:.0f} %" for run in results[-1] for share in _shares(run))
-            print(f"| {start:%F} | {' | '.join(shares)} |", flush=True)
-        rents = [_kept(flags.keep, f"winter-{seed}", partial(_rents, winter, seed)) for seed in _WINTER_SEEDS]
-        planning_ms = _planning_ms(scenario)
+        scenarios = [_scenario(start, flags.days, prices, flags.data / _WEATHER) for start in starts]
+        planning_ms = _planning_ms(scenarios[0])
+        for start, (loose, tight) in zip(starts, pool.map(_compare, scenarios), strict=True):
+            results.append((loose, tight))
+            cells = [f"{share:.0f} %" for share in (*_shares(loose), *_shares(tight))]
+            cells += [f"{each.over_kwh:.0f}" for each in (tight.today, tight.outlook)]
+            print(f"| {start:%F} | {' | '.join(cells)} |", flush=True)
+        rents = list(pool.map(partial(_rents, winter), _WINTER_SEEDS))
     loose, tight = map(_together, zip(*results, strict=True))
+    rows = [
+        *_targets(loose, tight, len(results)),
+        *_rent_targets(rents),
+        [
+            "planning, for one home and cycle",
+            "",
+            f"{planning_ms:.2f} ms",
+            "under 3 ms",
+            verdict(planning_ms < 3),
+        ],
+    ]
     header = [f"{len(results)} runs together", "without the outlook", "with it", "target", ""]
-    print(
-        "",
-        markdown(header, _targets(loose, tight, len(results), np.mean(rents, axis=0), planning_ms)),
-        sep="\n",
-    )
+    print("", markdown(header, rows), sep="\n")
 
 
 if __name__ == "__main__":
