@@ -10,7 +10,7 @@ from tes_mqtt.appliances.arrays import Floats, PerHouse
 from tes_mqtt.appliances.balance import Adjustable
 from tes_mqtt.appliances.house.gains import Surroundings
 from tes_mqtt.appliances.house.ramp import Ramp
-from tes_mqtt.appliances.planner import BAND, Forecast, Planner, Store, share_of_power
+from tes_mqtt.appliances.planner import Forecast, Planner, Store, share_of_power
 from tes_mqtt.appliances.ranges import Draws, Range, Ranges, ranged
 from tes_mqtt.appliances.settings import ApplianceSettings, single_home
 from tes_mqtt.settings.fields import key
@@ -77,12 +77,12 @@ class Batteries(Appliance[Charge]):
             self.range_kw(charge, forecast.seconds), forecast.seconds / 3600
         )
         kwh, efficiency = charge.stored_kwh - self.reserve * self.capacity_kwh, self.efficiency
-        margin = self.wear_price - BAND * forecast.span / 2
+        margin = self.wear_price - forecast.band / 2
         buying = np.array(worth.across(kwh, highest_kwh * efficiency)) * efficiency - margin
         selling = np.array(worth.across(kwh, lowest_kwh / efficiency)) / efficiency + margin
-        return np.array(
-            [buying[0], buying[1] - forecast.bid_band, selling[0], selling[1] + forecast.bid_band]
-        )
+        buying[1] -= forecast.band + forecast.haste[0]
+        selling[1] += forecast.band
+        return np.concatenate([buying, selling])
 
     def _store(self, forecast: Forecast) -> Store:
         usable_kwh, mean_price = (1 - self.reserve) * self.capacity_kwh, forecast.prices.mean(axis=0)
@@ -94,7 +94,7 @@ class Batteries(Appliance[Charge]):
             wear_price=self.wear_price,
             end_range=usable_kwh,
             end_worth=mean_price,
-            end_band=np.maximum(abs(mean_price), BAND * forecast.span),
+            end_band=np.maximum(abs(mean_price), forecast.band),
         )
 
     def range_kw(self, charge: Charge, seconds: float) -> tuple[Floats, Floats]:

@@ -11,7 +11,7 @@ from tes_mqtt.appliances.arrays import GOLDEN_RATIO, Bools, Floats, PerHouse, lo
 from tes_mqtt.appliances.balance import Adjustable
 from tes_mqtt.appliances.house.gains import Surroundings
 from tes_mqtt.appliances.house.ramp import Ramp
-from tes_mqtt.appliances.planner import BAND, Forecast, Planner, Store, share_of_power
+from tes_mqtt.appliances.planner import Forecast, Planner, Store, share_of_power
 from tes_mqtt.appliances.ranges import Draws, Range, Ranges, ranged
 from tes_mqtt.appliances.settings import ApplianceSettings, Hour, single_home
 from tes_mqtt.market.clearing import Status
@@ -23,9 +23,8 @@ MILES_PER_KWH = 3.85
 _RESERVE = 0.2  # No one comes home emptier than this.
 _LEAST_SECONDS = 900  # Of a run and of a rest. Each start wears a contactor, and wakes the car.
 _SHORT_KWH = 1e-6  # Less is a float's rounding.
-_LAST_HOUR_SURCHARGE = 0.05  # Of the market's span of prices, so that a plan aims to finish early.
-# A full feeder cannot give every car full power, so a plan counts that this many premiums dearer.
-_HASTE = 4
+# No one knows that the feeder will have room at dawn, so a plan counts its last hours as ever dearer.
+_LAST_HOURS, _LAST_SURCHARGE = 4, 0.04  # Of the market's span of prices.
 _END_KWH = 20  # What a car that stays beyond its plan's day may leave for later.
 _STRAIN_WEIGHT = 1 / 6
 
@@ -96,12 +95,13 @@ class Chargers:
         seconds: float,
         prices: PerHouse,
         plan: Floats | None = None,
-        even_lots: Floats | None = None,
+        turns: PerHouse = 0.5,
+        is_strained: Bools | bool = False,
     ) -> Floats:
         """A column of prices gives a row of cars for each. The typical price spreads the charge evenly.
 
-        With `even_lots`, from `lots`, no price slows a car below that. One whose even rate is less than
-        its charger can give takes turns.
+        Under strain, no price slows a car below that. Cars that plan or are strained, and want less than
+        their chargers can give, take `turns`, which come from `lots`.
         """
         least_kw, most_kw = self.range_kw(sessions, seconds)
         even_kw = np.clip(
@@ -111,11 +111,11 @@ class Chargers:
         cheapness = np.clip(-excess / (abs(self.typical_price) or self.price_spread), 0, 1)
         dearness = np.clip(excess / self.price_spread, 0, 1)
         kw = even_kw + cheapness * (most_kw - even_kw) - dearness * (even_kw - least_kw)
-        if plan is not None:
-            kw = fill_nan(most_kw * share_of_power(prices, *plan), kw)
         kw = np.where(kw < self.least_kw / 2, 0, np.maximum(kw, self.least_kw))
-        if even_lots is not None:
-            kw = np.maximum(kw, np.maximum(even_kw, self.least_kw) * (even_kw > even_lots * self.least_kw))
+        if plan is not None:
+            kw = fill_nan(self._in_turns(most_kw * share_of_power(prices, *plan), turns), kw)
+        if np.any(is_strained):
+            kw = np.maximum(kw, self._in_turns(even_kw, turns) * is_strained)
         return np.clip(kw, least_kw, most_kw)
 
     def planned(self, sessions: Sessions, forecast: Forecast, planner: Planner) -> Floats:
@@ -123,8 +123,11 @@ class Chargers:
         worth = planner.worth(forecast, lambda: self._store(sessions.hours_left, forecast))
         most_kwh = self.range_kw(sessions, forecast.seconds)[1] * forecast.seconds / 3600
         first, last = worth.across(-sessions.needed_kwh, most_kwh)
-        haste_price = _HASTE * forecast.congestion[0]
-        return np.array([first + forecast.bid_band / 2, last - forecast.bid_band / 2 - haste_price])
+        return np.array([first + forecast.band / 2, last - forecast.band / 2 - forecast.haste[0]])
+
+    def _in_turns(self, kw: Floats, turns: PerHouse) -> Floats:
+        """Powers that a charger can give, whose mean over all turns is `kw`."""
+        return np.where(kw <= turns * self.least_kw, 0, np.maximum(kw, self.least_kw))
 
     def _store(self, hours_left: Floats, forecast: Forecast) -> Store:
         """A car must be full when it leaves, so its next trip has no bearing on this visit."""
@@ -133,13 +136,10 @@ class Chargers:
             top=0,
             low=np.where(left_after > 0, -np.inf, 0),
             charge_kw=self.power_kw * np.clip(1 + left_after / forecast.hours, 0, 1),
-            wear_price=_LAST_HOUR_SURCHARGE
-            * forecast.span
-            * np.clip((1 - left_after) / forecast.hours, 0, 1),
-            haste_price=_HASTE * forecast.congestion,
+            wear_price=_LAST_SURCHARGE * forecast.span * np.clip(1 - left_after / _LAST_HOURS, 0, 1),
             end_range=_END_KWH,
             end_worth=np.quantile(forecast.prices, 0.25, axis=0),
-            end_band=2 * BAND * forecast.span,
+            end_band=2 * forecast.band,
         )
 
 
@@ -232,11 +232,9 @@ class Cars(Appliance[Visits]):
         return np.maximum(prices, self.chargers.typical_price)
 
     def _kw_at(self, sessions: Sessions, now: Moment, prices: Floats) -> Floats:
-        even_lots = None
-        if np.any(now.is_strained):
-            drawn = lots((100 * self.commutes.arrival_hour + now.seed) % 1, now.clock_hours)
-            even_lots = np.where(now.is_strained, drawn, np.nan)
-        return self.chargers.kw_at(sessions, now.seconds, prices, now.plans.get(self.NAME), even_lots)
+        turns = lots((100 * self.commutes.arrival_hour + now.seed) % 1, now.clock_hours)
+        plan = now.plans.get(self.NAME)
+        return self.chargers.kw_at(sessions, now.seconds, prices, plan, turns, now.is_strained)
 
     def _plugged_in(self, state: Visits, now: Moment) -> Visits:
         commutes, power_kw = self.commutes, self.chargers.power_kw

@@ -19,8 +19,9 @@ from tes_mqtt.market.bidding import BidRequest
 from tes_mqtt.market.outlook import DAY, HALF_HOUR, SLOTS, Outlook, half_hour
 
 # Prices here are shares of the market's span of prices.
-BAND = 0.02  # From no power to full power.
-_WIDENING = 0.4  # Of a bid's band with the premium, since the grid's steps widen too.
+_BAND = 0.02
+# A full feeder cannot give every store full power, so that counts this many premiums dearer than a trickle.
+_HASTE_BY_LEARNT, _HASTE_BY_RECENT = 8, 4
 _WORTHS, _LOWEST_WORTH, _HIGHEST_WORTH, _FINEST_WORTHS = 96, -0.4, 1.4, 0.04
 
 _PLAN_SECONDS = 900
@@ -38,9 +39,8 @@ class Forecast:
     start: datetime
     seconds: float  # Of the cycle.
     prices: Floats  # With the learnt premium.
-    congestion: Floats  # The learnt premium, or 0 where that is negative.
+    haste: Floats  # What widens the band of a store that buys, where the feeder is expected to be full.
     span: float  # Of the market's prices.
-    bid_band: Floats  # Of this cycle alone.
 
     @classmethod
     def of(cls, outlook: Outlook | None, start: datetime, seconds: float, span: float) -> Self | None:
@@ -53,15 +53,9 @@ class Forecast:
         indices = [max((when - outlook.start) // outlook.step, -1) for when in known]
         by_step = np.array([*zip_longest(outlook.prices, outlook.premiums, fillvalue=0)], dtype=float)
         bases, premiums = by_step.T[:, indices, np.newaxis]
-        premium = max(abs(outlook.premium_at(start)), abs(outlook.recent_premium))
-        return cls(
-            start=start,
-            seconds=seconds,
-            prices=bases + premiums,
-            congestion=premiums.clip(min=0),
-            span=span,
-            bid_band=np.array([BAND * span + _WIDENING * float(premium)]),
-        )
+        haste = _HASTE_BY_LEARNT * premiums.clip(min=0)
+        haste += _HASTE_BY_RECENT * max(float(outlook.recent_premium), 0)
+        return cls(start=start, seconds=seconds, prices=bases + premiums, haste=haste, span=span)
 
     @classmethod
     def asked(cls, request: BidRequest) -> Self | None:
@@ -74,15 +68,18 @@ class Forecast:
         return replace(
             forecasts[0],
             prices=np.hstack([each.prices for each in forecasts]),
-            congestion=np.hstack([each.congestion for each in forecasts]),
-            bid_band=np.hstack([each.bid_band for each in forecasts]),
+            haste=np.hstack([each.haste for each in forecasts]),
         )
 
     def of_homes(self, homes: Integers | slice) -> Self:
-        if self.bid_band.size == 1:
+        if self.prices.shape[-1] == 1:
             return self
-        prices, congestion = self.prices[:, homes], self.congestion[:, homes]
-        return replace(self, prices=prices, congestion=congestion, bid_band=self.bid_band[homes])
+        return replace(self, prices=self.prices[:, homes], haste=self.haste[:, homes])
+
+    @property
+    def band(self) -> float:
+        """The prices between no power and full power, on a feeder that has room."""
+        return _BAND * self.span
 
     @cached_property
     def ends(self) -> Floats:
@@ -121,7 +118,6 @@ class Store(NamedTuple):
     discharge_kw: PerHouse = 0
     efficiency: PerHouse = 1
     wear_price: PerHouse = 0  # On each kWh in or out.
-    haste_price: PerHouse = 0  # What a kWh at full power counts for beyond one at a trickle.
     drawn: PerHouse = 0
     kept: PerHouse = 1  # The share of today's energy that has not leaked away by a slot's end.
 
@@ -177,18 +173,19 @@ def _plan(store: Store, forecast: Forecast) -> tuple[Floats, Floats]:
     for first in range(0, count, _STORES_AT_ONCE):
         some = slice(first, first + _STORES_AT_ONCE)
         part = Store._make(field[:, some] if field.shape[1] > 1 else field for field in fields)
-        levels[some], gains[some] = _backwards(part, forecast.of_homes(some).prices, forecast)
+        levels[some], gains[some] = _backwards(part, forecast.of_homes(some), forecast.worths)
     # A car that was away has no plan. Should it come home, it waits for the next.
     levels[np.atleast_2d(store.charge_kw)[0] == 0] = -1e9
     return levels, gains
 
 
-def _backwards(store: Store, expected: Floats, forecast: Forecast) -> tuple[Floats, Floats]:
+def _backwards(store: Store, forecast: Forecast, all_worths: Floats) -> tuple[Floats, Floats]:
     """Levels are counted in today's energy, which is what they would be if nothing leaked."""
-    prices, hours = (each.astype(np.float32)[..., np.newaxis] for each in (expected, forecast.hours))
-    band, efficiency, kept = BAND * forecast.span, store.efficiency, np.asarray(store.kept)
-    worths = forecast.worths.astype(np.float32)
-    buys_from, buys_over = prices + store.wear_price - band / 2, band + store.haste_price
+    by_slot = forecast.prices, forecast.haste, forecast.hours
+    prices, haste, hours = (each.astype(np.float32)[..., np.newaxis] for each in by_slot)
+    band, efficiency, kept = forecast.band, store.efficiency, np.asarray(store.kept)
+    worths = all_worths.astype(np.float32)
+    buys_from, buys_over = prices + store.wear_price - band / 2, band + haste
     buying = _ramp(worths, buys_from * kept / efficiency, buys_over * kept / efficiency)
     gains = buying * (store.charge_kw * hours * efficiency / kept)
     gains -= store.drawn / kept

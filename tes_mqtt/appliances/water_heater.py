@@ -16,7 +16,7 @@ from tes_mqtt.appliances.house.building import BTU_H_PER_KW
 from tes_mqtt.appliances.house.gains import Surroundings
 from tes_mqtt.appliances.house.ramp import Ramp
 from tes_mqtt.appliances.house.thermostats import Cycle, PowerStage, State, never_rising, run
-from tes_mqtt.appliances.planner import BAND, Forecast, Planner, Store
+from tes_mqtt.appliances.planner import Forecast, Planner, Store
 from tes_mqtt.appliances.ranges import Draws, Range, Ranges, ranged
 from tes_mqtt.appliances.settings import Hour, ThermalSettings, single_home, to_fahrenheit
 from tes_mqtt.inputs.series import fahrenheit
@@ -80,12 +80,16 @@ class WaterHeaters:
     ) -> Floats:
         """The price below which each tank heats. `use_kw` gives the expected use, with a row for each slot.
 
-        `seeds`, from 0 to 1, scatter the prices, or else all tanks would switch at one.
+        An element is on or off, so `seeds`, from 0 to 1, scatter the tanks across the band of prices.
         """
         worth = planner.worth(forecast, lambda: self._store(use_kw(), forecast))
         kwh = (water_f - self._usual_f) * self._kwh_per_f + self.element_kw * forecast.seconds / 3600 / 2
-        scatter = lots(seeds, forecast.start.timestamp() / 3600) - 0.5
-        return worth.at(kwh) + (BAND * forecast.span + forecast.bid_band) * scatter
+        # An element that stops within a deadband of the hottest cannot start again, so it pays to go on.
+        is_last_run = water_f > self.ramp.preferred_f + self.ramp.max_above_f - self.deadband_f
+        highest = worth.at(kwh) + forecast.band * (1 + is_last_run)
+        place = 1 - lots(seeds, forecast.start.timestamp() / 3600)
+        threshold: Floats = highest - place * (2 * forecast.band + forecast.haste[0])
+        return threshold
 
     def used_kw(self, before_f: float, after_f: float, element_kw: float, seconds: float) -> float:
         """The heat that one tank's taps took, from its temperatures and its element's mean power."""
@@ -114,14 +118,15 @@ class WaterHeaters:
         return Store(
             top=top,
             charge_kw=self.element_kw,
-            give=(ramp.max_below_f + self.deadband_f / 2) * self._kwh_per_f,
+            low=-self.deadband_f / 2 * self._kwh_per_f,  # Where the element starts without a market.
+            give=ramp.max_below_f * self._kwh_per_f,
             gives_from=ramp.typical_price,
             gives_over=ramp.comfort * ramp.price_spread,
             drawn=(smooth_kw + self._lost_kw(self._usual_f)) * forecast.hours,
             kept=kept,
             end_range=top,
             end_worth=forecast.prices.mean(axis=0) * kept[-1],
-            end_band=2 * BAND * forecast.span,
+            end_band=2 * forecast.band,
         )
 
     def _centres_f(self, cycle: Cycle, setpoints_f: Floats) -> Floats:

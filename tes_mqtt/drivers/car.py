@@ -148,8 +148,8 @@ class Car:
         charger, session, seconds = self.charger(now), self._session(request.start, now), seconds_of(request)
         forecast = Forecast.asked(request)
         plan = charger.planned(session, forecast, self._planner) if forecast else None
-        even_lots = lots(self._seed, request.start.timestamp() / 3600) if self._strain.is_high else None
-        kw = charger.kw_at(session, seconds, prices_of(request)[:, np.newaxis], plan, even_lots)[:, 0]
+        prices, turns = prices_of(request)[:, np.newaxis], lots(self._seed, request.start.timestamp() / 3600)
+        kw = charger.kw_at(session, seconds, prices, plan, turns, self._strain.is_high)[:, 0]
         if self.is_urgent(now):
             return np.full_like(kw, charger.power_kw.item())
         if self._is_late(request.start, seconds, now):

@@ -15,7 +15,7 @@ SLOTS = DAY // HALF_HOUR
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 # Of the market's span of prices. A learnt premium fulfils itself, so one bad morning must not teach much.
 _CAP = Decimal("0.05")
-_LEAST_WEIGHT = Decimal("0.3")  # Of the latest day.
+_NEIGHBOURS = range(-2, 3)  # A rush does not come at the same half hour every day.
 _RECENT_WEIGHT = Decimal("0.25")  # Of the latest cycle.
 _SHORT = Context(prec=6, Emin=-12)
 
@@ -77,11 +77,10 @@ def look_ahead(
 class LearntPremium:
     """How far above the base price each half hour of the day, in UTC, has cleared.
 
-    `means` and `days` are what a device must keep across a restart.
+    A greater premium is believed at once and a smaller one by half, since hope overloads the feeder.
     """
 
     means: tuple[Decimal, ...] = (Decimal(0),) * SLOTS
-    days: tuple[int, ...] = (0,) * SLOTS  # On which each half hour was seen.
     recent: Decimal = Decimal(0)
     present: int = 0  # The half hour that `total` and `cycles` are of.
     total: Decimal = Decimal(0)
@@ -101,13 +100,16 @@ class LearntPremium:
 
     def added_to(self, outlook: Outlook) -> Outlook:
         times = (outlook.start + index * outlook.step for index in range(len(outlook.prices)))
-        premiums = tuple(self.means[half_hour(when) % SLOTS] for when in times)
+        premiums = tuple(self._around(half_hour(when)) for when in times)
         return replace(outlook, premiums=premiums, recent_premium=self.recent)
 
+    def _around(self, slot: int) -> Decimal:
+        total = sum(self.means[(slot + away) % SLOTS] for away in _NEIGHBOURS)
+        return _SHORT.divide(total, len(_NEIGHBOURS))
+
     def _moved_to(self, present: int) -> Self:
-        means, days, slot = list(self.means), list(self.days), self.present % SLOTS
+        means, slot = list(self.means), self.present % SLOTS
         if self.cycles:
-            days[slot] += 1
-            weight = max(_LEAST_WEIGHT, Decimal(1) / days[slot])
-            means[slot] = _SHORT.fma(weight, self.total / self.cycles - means[slot], means[slot])
-        return type(self)(tuple(means), tuple(days), self.recent, present)
+            today = _SHORT.divide(self.total, self.cycles)
+            means[slot] = max(today, _SHORT.divide(today + means[slot], 2), key=abs)
+        return type(self)(tuple(means), self.recent, present)

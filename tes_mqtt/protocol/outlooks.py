@@ -52,7 +52,6 @@ class HeardOutlook(NamedTuple):
 def write_premiums(learnt: LearntPremium) -> Premiums:
     return Premiums(
         means=[decimal_text(mean) for mean in learnt.means],
-        days=list(learnt.days),
         recent=decimal_text(learnt.recent),
         present=learnt.present,
         total=decimal_text(learnt.total),
@@ -62,4 +61,4 @@ def write_premiums(learnt: LearntPremium) -> Premiums:
 
 def read_premiums(stored: Premiums) -> LearntPremium:
     means, recent, total = tuple(map(Decimal, stored.means)), Decimal(stored.recent), Decimal(stored.total)
-    return LearntPremium(means, tuple(stored.days), recent, stored.present, total, stored.cycles)
+    return LearntPremium(means, recent, stored.present, total, stored.cycles)

@@ -46,7 +46,6 @@ class Premiums(Model):
     """A device's `LearntPremium`."""
 
     means: Annotated[list[DecimalText], Field(min_length=SLOTS, max_length=SLOTS)]
-    days: Annotated[list[Natural], Field(min_length=SLOTS, max_length=SLOTS)]
     recent: DecimalText
     present: Natural
     total: DecimalText

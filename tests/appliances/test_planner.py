@@ -122,28 +122,77 @@ def test_under_strain_cars_charge_evenly_at_the_highest_price(needed_kwh):
     chargers, seeds = Chargers(power_kw=np.full(400, 7.0), **PRICED), np.random.default_rng(1).random(400)
     sessions = Sessions(needed_kwh=np.full(400, needed_kwh), hours_left=np.full(400, 10.0))
     assert not chargers.kw_at(sessions, 300, 1.0).any()
-    kw = chargers.kw_at(sessions, 300, 1.0, even_lots=lots(seeds, 7.0))
+    kw = chargers.kw_at(sessions, 300, 1.0, turns=lots(seeds, 7.0), is_strained=True)
     assert kw.mean() == pytest.approx(needed_kwh / 10, rel=0.15)
     assert kw[kw > 0].min() >= 1.4
 
 
-@pytest.mark.parametrize(("premium", "night_kwh"), [("0", 15), ("0.05", 7.6)])
+def flat_forecast(premium="0", recent="0"):
+    premiums = (Decimal(premium),) * 48
+    outlook = Outlook(
+        start=START, prices=(Decimal("0.1"),) * 48, premiums=premiums, recent_premium=Decimal(recent)
+    )
+    return Forecast.of(outlook, START, 300, 1)
+
+
+@pytest.mark.parametrize(("premium", "night_kwh"), [("0", 15), ("0.05", 4)])
 def test_a_car_does_not_count_on_full_power_where_the_feeder_has_been_full(premium, night_kwh):
     """The night costs 0.08 with its premium, and the other hours 0.15.
 
-    The car's worth settles at 0.15, which is 0.08 into the night's band of 0.22. That gives 7.6 of 21 kWh.
+    The car's worth settles at 0.15, which is 0.08 into the night's band of 0.42. That gives 4 of 21 kWh.
     """
-    charger, planner, kwh = Chargers(power_kw=np.array([7.0]), **PRICED), Planner(), np.zeros(7)
+    charger, planner = Chargers(power_kw=np.array([7.0]), least_kw=0, **PRICED), Planner()
     premiums = tuple(Decimal(premium) * (price < 0.1) for price in HOURLY)
-    outlook = replace(hourly_outlook(), premiums=premiums)
-    session = Sessions(needed_kwh=np.array([15.0]), hours_left=np.array([7.0]))
+    outlook, kwh = replace(hourly_outlook(), premiums=premiums), np.zeros(7)
+    session = Sessions(needed_kwh=np.array([15.0]), hours_left=np.array([20.0]))
     for cycle in range(7 * 12):
         forecast = Forecast.of(outlook, START + cycle * CYCLE, 300, 1)
         kw = charger.kw_at(session, 300, forecast.prices[0], charger.planned(session, forecast, planner))
         session = session.after(300, kw)
         kwh[cycle // 12] += kw.item() / 12
-    assert kwh.sum() == pytest.approx(15)
     assert kwh[2:5].sum() == pytest.approx(night_kwh, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("premium", "recent", "band"), [("0", "0", 0.02), ("0.01", "0.02", 0.18), ("-0.05", "-0.05", 0.02)]
+)
+def test_only_a_full_feeder_widens_the_band_in_which_a_battery_buys(premium, recent, band):
+    battery = Batteries(capacity_kwh=np.array([1000.0]), power_kw=np.array([0.1]), **PRICED)
+    plan = battery.planned(battery.first_state(), flat_forecast(premium, recent), Planner())
+    assert np.diff(plan[:, 0])[[0, 2]] == pytest.approx([-band, 0.02], abs=1e-3)
+
+
+def test_at_a_flat_price_a_car_leaves_its_last_hours_free():
+    charger, planner = Chargers(power_kw=np.array([7.0]), **PRICED), Planner()
+    session = Sessions(needed_kwh=np.array([15.0]), hours_left=np.array([9.0]))
+    outlook = Outlook(start=START, prices=(Decimal("0.1"),) * 48)
+    for cycle in range(6 * 12):
+        plan = charger.planned(session, Forecast.of(outlook, START + cycle * CYCLE, 300, 1), planner)
+        session = session.after(300, charger.kw_at(session, 300, 0.1, plan))
+    assert session.needed_kwh == pytest.approx(0, abs=0.3)
+
+
+@pytest.mark.parametrize("least_kw", [1.4, 7])
+def test_like_cars_that_plan_take_turns_and_do_not_all_start_at_one_price(least_kw):
+    """Or the price that keeps the limit would leave the feeder part empty."""
+    chargers = Chargers(power_kw=np.full(1000, 7.0), least_kw=least_kw, **PRICED)
+    sessions = Sessions(needed_kwh=np.full(1000, 15.0), hours_left=np.full(1000, 10.0))
+    shares, turns = np.linspace(0, 1, 21), lots(np.random.default_rng(2).random(1000), 7.0)
+    kw = chargers.kw_at(sessions, 300, 1 - shares[:, np.newaxis], np.array([[1.0], [0.0]]), turns)
+    assert kw.mean(axis=1) == pytest.approx(7 * shares, abs=0.3)
+    assert kw[kw > 0].min() == pytest.approx(least_kw)
+
+
+@pytest.mark.parametrize("seed", [0.1, 0.3, 0.55, 0.9])
+def test_a_tank_that_could_not_start_again_heats_to_the_top(seed):
+    """Its element starts only below 125 °F, so what it left for later in the cheap hours would be lost."""
+    heater, planner = WaterHeaterSettings(unit="F", gallons=60, preferred=125).heater(), Planner()
+    tank, hottest_f = tanks_at(np.array([120.0])), 0
+    for _, price, forecast in cycles(5):
+        plan = heater.planned(tank.air_f, lambda: LearntUse().expected_kw(START), seed, forecast, planner)
+        tank, _ = heater.advance(tank, 0.19, 300, heater.following(plan).ramp.setpoints_f(price))
+        hottest_f = max(hottest_f, tank.air_f.item())
+    assert 133.5 < hottest_f <= 135
 
 
 def test_homes_that_plan_together_each_go_by_their_own_zones_forecast():

@@ -6,7 +6,7 @@ from math import sinh
 import pytest
 
 from tes_mqtt.market.grid import PremiumGrid, premium_offsets
-from tes_mqtt.market.outlook import DAY, HALF_HOUR, LearntPremium, Outlook, look_ahead
+from tes_mqtt.market.outlook import DAY, LearntPremium, Outlook, look_ahead
 
 MIDNIGHT = datetime(2031, 3, 4, tzinfo=UTC)
 HOUR, CYCLE = timedelta(hours=1), timedelta(minutes=5)
@@ -53,13 +53,22 @@ def test_a_half_hour_has_the_mean_of_its_quarters():
     assert set(look_ahead(MIDNIGHT, lambda when: Decimal(when.minute % 30)).prices) == {Decimal("7.5")}
 
 
-def test_a_premium_is_capped_and_learnt_for_its_half_hour():
-    grid, learnt, seen = grid_around("0.1"), LearntPremium(), []
-    for day, premium in enumerate(["0.9", "0.01", "0", "0"]):
+def learnt_from(premiums):
+    """The outlook after each day, whose half hour from 01:00 cleared at that premium."""
+    grid, learnt = grid_around("0.1"), LearntPremium()
+    for day, premium in enumerate(premiums):
         for cycle in range(7):
             price = grid.base + Decimal(premium) * (cycle < 6)
             learnt = learnt.after(MIDNIGHT + day * DAY + HOUR + cycle * CYCLE, price, grid)
-        outlook = learnt.added_to(Outlook(start=MIDNIGHT, prices=(Decimal(1),) * 48))
-        assert outlook.premium_at(MIDNIGHT + HOUR + HALF_HOUR) == 0
-        seen.append(float(outlook.premium_at(MIDNIGHT + HOUR)))
-    assert seen == pytest.approx([0.05, 0.03, 0.02, 0.014], abs=1e-5)
+        yield learnt.added_to(Outlook(start=MIDNIGHT, prices=(Decimal(1),) * 48))
+
+
+def test_a_premium_is_capped_and_shared_with_the_hour_on_each_side():
+    [outlook] = learnt_from(["0.9"])
+    assert [*map(float, outlook.premiums)] == pytest.approx([0.01] * 5 + [0] * 43, abs=1e-5)
+
+
+def test_a_greater_premium_is_believed_at_once_and_a_smaller_one_by_half():
+    outlooks = learnt_from(["0.01", "0.04", "0.02", "0", "-0.9", "0"])
+    learnt = [5 * float(each.premium_at(MIDNIGHT + HOUR)) for each in outlooks]
+    assert learnt == pytest.approx([0.01, 0.04, 0.03, 0.015, -0.05, -0.025], abs=1e-5)
