@@ -43,9 +43,10 @@ _TIGHT = 1.3  # Times the highest mean load of 24 hours without a market.
 _KWH_PER_GALLON_F = 62.4 / 7.4805195 / 3412.14
 _UNNOTICED_F = 1  # A tank may be allowed to fall to the tap's temperature, and its element then starts.
 
-_MONTHS = range(1, 13)
-_FIRST_DAY = 22  # The planner was tuned on the days before, and on winter seeds above 100.
-_WINTER_SEEDS = range(6)  # The example's own is the first.
+# The planner was tuned on the days of each month that these do not score, and on winter seeds above 100.
+_MONTHS, _FIRST_DAY = range(1, 12), 26  # The prices end before December's run would.
+_PRICES_END = datetime(2025, 1, 1, tzinfo=_WEATHERS_CLOCK)
+_WINTER_SEEDS = (0, 10, 11, 12, 13, 14)  # The example's own is the first.
 
 
 class Score(NamedTuple):
@@ -298,9 +299,11 @@ def _scenario(start: datetime, days: int, prices: Path, weather: Path) -> Scenar
 
 def _flags() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.optimum", description=__doc__)
-    parser.add_argument("--months", type=int, nargs="+", default=_MONTHS, choices=_MONTHS, metavar="MONTH")
     parser.add_argument(
-        "--day", type=int, default=_FIRST_DAY, choices=range(1, 23), metavar="DAY", help="of each month"
+        "--months", type=int, nargs="+", default=_MONTHS, choices=range(1, 13), metavar="MONTH"
+    )
+    parser.add_argument(
+        "--day", type=int, default=_FIRST_DAY, choices=range(1, 29), metavar="DAY", help="of each month"
     )
     parser.add_argument(
         "--days", type=int, default=4, choices=range(1, 8), metavar="N", help="that are scored"
@@ -313,10 +316,12 @@ def main() -> None:
     flags = _flags()
     if missing := [name for name in (_PRICES, _WEATHER) if not (flags.data / name).is_file()]:
         sys.exit(f"error: {flags.data} lacks {' and '.join(missing)}; set --data")
+    starts = [datetime(2024, month, flags.day, 12, tzinfo=_WEATHERS_CLOCK) for month in flags.months]
+    if max(starts) + timedelta(days=_WARM_UP // _DAY + flags.days) > _PRICES_END:
+        sys.exit("error: December's run would outlast the prices of 2024; lower --day or --days")
     columns = ("share, loose", "share, tight", "kWh over the limit")
     header = ["run", *(each for column in columns for each in (column, "with the outlook"))]
     print(heading(), "", markdown(header, []), sep="\n", flush=True)
-    starts = [datetime(2024, month, flags.day, 12, tzinfo=_WEATHERS_CLOCK) for month in flags.months]
     results = []
     # Without an outlook, every run that has a price below 0 would warn that it is off the grid.
     quiet = partial(logging.disable, logging.WARNING)

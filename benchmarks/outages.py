@@ -1,10 +1,11 @@
 """What failing links do to a feeder on a summer day and a winter one, against having no market."""
 
 import argparse
+import logging
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor, ProcessPoolExecutor
 from datetime import datetime, timedelta
-from functools import cache
+from functools import cache, partial
 from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -246,7 +247,8 @@ def main() -> None:
         _draw(flags.picture)
         return
     print(f"Seeds {', '.join(map(str, flags.seeds))}.")
-    with ProcessPoolExecutor(len(flags.seeds)) as pool:
+    quiet = partial(logging.disable, logging.WARNING)  # Or each run would repeat its warnings.
+    with ProcessPoolExecutor(len(flags.seeds), initializer=quiet) as pool:
         runs = Runs(pool, flags.seeds, outlook=flags.outlook)
         tables = [*([] if flags.outlook else [_peaks]), _mild_targets, _bills]
         for table in (*tables, *([] if flags.quick else [_any_outage_targets])):
