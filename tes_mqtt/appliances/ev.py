@@ -24,7 +24,7 @@ _RESERVE = 0.2  # No one comes home emptier than this.
 _LEAST_SECONDS = 900  # Of a run and of a rest. Each start wears a contactor, and wakes the car.
 _SHORT_KWH = 1e-6  # Less is a float's rounding.
 # No one knows that the feeder will have room at dawn, so a plan counts its last hours as ever dearer.
-_LAST_HOURS, _LAST_SURCHARGE = 4, 0.04  # Of the market's span of prices.
+_LAST_HOURS, _LAST_SURCHARGE = 4, 0.05  # Of the market's span of prices.
 _END_KWH = 20  # What a car that stays beyond its plan's day may leave for later.
 _STRAIN_WEIGHT = 1 / 6
 

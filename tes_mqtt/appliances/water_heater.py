@@ -84,12 +84,16 @@ class WaterHeaters:
         """
         worth = planner.worth(forecast, lambda: self._store(use_kw(), forecast))
         kwh = (water_f - self._usual_f) * self._kwh_per_f + self.element_kw * forecast.seconds / 3600 / 2
+        ramp, place = self.ramp, 1 - lots(seeds, forecast.start.timestamp() / 3600)
+        threshold = worth.at(kwh) + forecast.band / 2 - place * (forecast.band + forecast.haste[0])
+        too_cool_f = ramp.preferred_f - self.deadband_f - water_f
         # An element that stops within a deadband of the hottest cannot start again, so it pays to go on.
-        is_last_run = water_f > self.ramp.preferred_f + self.ramp.max_above_f - self.deadband_f
-        highest = worth.at(kwh) + forecast.band * (1 + is_last_run)
-        place = 1 - lots(seeds, forecast.start.timestamp() / 3600)
-        threshold: Floats = highest - place * (2 * forecast.band + forecast.haste[0])
-        return threshold
+        threshold += forecast.band * (-too_cool_f > ramp.max_above_f)
+        # Below its usual deadband, a tank pays at least what it would with no plan.
+        pressure = np.minimum(too_cool_f / np.maximum(ramp.max_below_f, 1e-9), 1)
+        unplanned = ramp.typical_price + pressure * ramp.comfort * ramp.price_spread
+        highest: Floats = np.maximum(threshold, unplanned)
+        return np.where(too_cool_f > 0, highest, threshold)
 
     def used_kw(self, before_f: float, after_f: float, element_kw: float, seconds: float) -> float:
         """The heat that one tank's taps took, from its temperatures and its element's mean power."""

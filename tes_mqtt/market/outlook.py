@@ -88,13 +88,12 @@ class LearntPremium:
 
     def after(self, start: datetime, price: Decimal, grid: PremiumGrid) -> Self:
         """Once the cycle that began at `start` has cleared at `price`."""
-        cap = _CAP * grid.span
-        premium = min(max(price - grid.base, -cap), cap)
+        premium, cap = max(price - grid.base, -grid.span), _CAP * grid.span
         learnt = self if half_hour(start) == self.present else self._moved_to(half_hour(start))
         return replace(
             learnt,
             recent=_SHORT.fma(_RECENT_WEIGHT, premium - self.recent, self.recent),
-            total=learnt.total + premium,
+            total=learnt.total + min(max(premium, -cap), cap),
             cycles=learnt.cycles + 1,
         )
 
@@ -110,6 +109,6 @@ class LearntPremium:
     def _moved_to(self, present: int) -> Self:
         means, slot = list(self.means), self.present % SLOTS
         if self.cycles:
-            today = _SHORT.divide(self.total, self.cycles)
-            means[slot] = max(today, _SHORT.divide(today + means[slot], 2), key=abs)
+            today, before = _SHORT.divide(self.total, self.cycles), means[slot]
+            means[slot] = today if abs(today) > abs(before) else _SHORT.divide(today + before, 2)
         return type(self)(tuple(means), self.recent, present)

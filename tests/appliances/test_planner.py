@@ -1,6 +1,7 @@
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
+from itertools import product
 
 import numpy as np
 import pytest
@@ -37,7 +38,7 @@ def cycles(hours, span=1):
 @pytest.mark.parametrize("span", [1, 150])
 def test_a_car_charges_in_the_cheap_hours_in_any_currency(span):
     charger, planner, kwh = Chargers(power_kw=np.array([7.0]), **PRICED), Planner(), np.zeros(7)
-    session = Sessions(needed_kwh=np.array([15.0]), hours_left=np.array([7.0]))
+    session = Sessions(needed_kwh=np.array([15.0]), hours_left=np.array([9.0]))
     for hour, price, forecast in cycles(7, span):
         kw = charger.kw_at(session, 300, price, charger.planned(session, forecast, planner))
         session = session.after(300, kw)
@@ -193,6 +194,32 @@ def test_a_tank_that_could_not_start_again_heats_to_the_top(seed):
         tank, _ = heater.advance(tank, 0.19, 300, heater.following(plan).ramp.setpoints_f(price))
         hottest_f = max(hottest_f, tank.air_f.item())
     assert 133.5 < hottest_f <= 135
+
+
+@pytest.mark.parametrize("hottest", [125, 135])
+def test_below_its_deadband_a_tank_heats_at_every_price_at_which_it_would_with_no_plan(hottest):
+    heater = WaterHeaterSettings(unit="F", gallons=60, preferred=125, hottest=hottest).heater()
+    forecast, prices = flat_forecast("0.05", "0.3"), np.linspace(0, 1, 101)
+    for water_f, seed in product([114.0, 112.0, 107.0], [0.05, 0.3, 0.55, 0.9]):
+        tank = tanks_at(np.array([water_f]))
+        plan = heater.planned(tank.air_f, lambda: LearntUse().expected_kw(START), seed, forecast, Planner())
+        unplanned, planned = (
+            each.curves_kw(tank, 0, 60, prices) for each in (heater, heater.following(plan))
+        )
+        assert unplanned.any()
+        assert (planned >= unplanned).all()
+
+
+def test_a_car_goes_on_charging_at_a_price_far_above_what_it_expected():
+    """If it stopped, it would charge at full power at its deadline, as would all the others."""
+    charger = Chargers(power_kw=np.array([7.0]), least_kw=0, **PRICED)
+    session = Sessions(needed_kwh=np.array([15.0]), hours_left=np.array([6.0]))
+    calm, surprised = (
+        charger.kw_at(session, 300, 0.3, charger.planned(session, flat_forecast(recent=recent), Planner()))
+        for recent in ("0", "0.2")
+    )
+    assert calm == 0
+    assert surprised > 0.7
 
 
 def test_homes_that_plan_together_each_go_by_their_own_zones_forecast():

@@ -68,7 +68,15 @@ def test_a_premium_is_capped_and_shared_with_the_hour_on_each_side():
     assert [*map(float, outlook.premiums)] == pytest.approx([0.01] * 5 + [0] * 43, abs=1e-5)
 
 
+def test_the_recent_premium_is_not_capped_and_soon_fades():
+    grid, learnt, seen = grid_around("0.1"), LearntPremium(), []
+    for cycle, premium in enumerate(["0.8", "0", "0"]):
+        learnt = learnt.after(MIDNIGHT + cycle * CYCLE, grid.base + Decimal(premium), grid)
+        seen.append(learnt.added_to(Outlook(start=MIDNIGHT, prices=())).recent_premium)
+    assert seen == [Decimal("0.2"), Decimal("0.15"), Decimal("0.1125")]
+
+
 def test_a_greater_premium_is_believed_at_once_and_a_smaller_one_by_half():
-    outlooks = learnt_from(["0.01", "0.04", "0.02", "0", "-0.9", "0"])
+    outlooks = learnt_from(["0.01", "0.04", "0.02", "0", "-0.9", "0", "0.9", "-0.02"])
     learnt = [5 * float(each.premium_at(MIDNIGHT + HOUR)) for each in outlooks]
-    assert learnt == pytest.approx([0.01, 0.04, 0.03, 0.015, -0.05, -0.025], abs=1e-5)
+    assert learnt == pytest.approx([0.01, 0.04, 0.03, 0.015, -0.05, -0.025, 0.05, 0.015], abs=1e-5)
