@@ -66,13 +66,13 @@ class Homes:
         }
         return replace(now, plans={name: plan for name, plan in plans.items() if plan is not None})
 
-    def followed_by(self, now: Moment, priced: Bools) -> Moment:
-        """Only the auction keeps all from starting in one cheap half hour, so a plan needs a price."""
+    def followed_by(self, now: Moment, awarded: Bools) -> Moment:
+        """Only the auction keeps all from starting in one cheap half hour, so a plan needs an award."""
         plans = {
-            name: np.where(priced[self.appliances[name].homes], plan, np.nan)
+            name: np.where(awarded[self.appliances[name].homes], plan, np.nan)
             for name, plan in now.plans.items()
         }
-        return replace(now, plans=plans, dropped=~priced)
+        return replace(now, plans=plans, dropped=~awarded)
 
     def curves_kw(self, state: HomeState, now: Moment, prices: Floats) -> Floats:
         """Each home's net load, never understated: a row for each of the rising `prices`."""

@@ -24,6 +24,10 @@ _BAND = 0.02
 _HASTE_BY_LEARNT, _HASTE_BY_RECENT = 8, 4
 _WORTHS, _LOWEST_WORTH, _HIGHEST_WORTH, _FINEST_WORTHS = 96, -0.4, 1.4, 0.04
 
+# A price that the auction set was as low as it was only because cars and tanks waited. Once they have dropped
+# their plans, they act on a price that is higher by this share of their own `price_spread`.
+CAUTION = 0.5
+
 _PLAN_SECONDS = 900
 _STORES_AT_ONCE = 32  # So that the arrays stay in the processor's cache.
 _NUDGE_KWH = 1e-3

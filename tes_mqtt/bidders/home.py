@@ -1,6 +1,6 @@
 """A home as one bidder: it bids the sum of its parts, and shares its award out among them."""
 
-from collections.abc import Container, Sequence
+from collections.abc import Container, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from decimal import Decimal
@@ -132,15 +132,11 @@ class Home(BoundedBidder):
         return list(total.tolist()) if has_bid else None
 
     def on_price(self, award: Award) -> None:
-        shares = self._shares(award)
-        for driver in self._drivers:
-            driver.share_kw = float(shares.get(driver, 0))
-        with ExitStack() as calls:  # So that one part's failure keeps no other from hearing.
-            for part in self._parts:
-                if part in shares or part in self._follow_the_price:
-                    calls.callback(part.on_price, replace(award, quantity=shares.get(part, Decimal(0))))
-                else:
-                    calls.callback(part.on_no_price)
+        request = self._last_bid[0] if self._last_bid else None
+        if request and request.outlook and request.start == award.start and not award.counted:
+            self._drop_plans(request, award)  # The auction has made no room for them.
+        else:
+            self._share_out(award, {})
 
     def on_held_price(self, request: BidRequest, price: Decimal) -> None:
         """Each part follows a fresh curve, which holds its owner's limits and a car's deadline."""
@@ -157,10 +153,11 @@ class Home(BoundedBidder):
             for part in self._follow_the_price:
                 part.on_price(held)
         if isinstance(request.grid, PremiumGrid):
-            held = replace(held, price=self._drop_plans(request, price))
-        elif self._last_bid is None or self._last_bid[0].start != request.start:
+            self._drop_plans(request, held)
+            return
+        if self._last_bid is None or self._last_bid[0].start != request.start:
             self._gather_curves(request)
-        self.on_price(held)
+        self._share_out(held, {})
 
     def on_no_price(self) -> None:
         for driver in self._levers.values():
@@ -185,8 +182,20 @@ class Home(BoundedBidder):
         self._last_bid = request, curves
         return bool(curves or measured)
 
-    def _drop_plans(self, request: BidRequest, held: Decimal) -> Decimal:
-        """Gathers curves that follow no plan, and gives the price to act on.
+    def _share_out(self, award: Award, own_prices: Mapping[BoundedBidder, Decimal]) -> None:
+        shares = self._shares(award)
+        for driver in self._drivers:
+            driver.share_kw = float(shares.get(driver, 0))
+        with ExitStack() as calls:  # So that one part's failure keeps no other from hearing.
+            for part in self._parts:
+                if part in shares or part in self._follow_the_price:
+                    price, quantity = own_prices.get(part, award.price), shares.get(part, Decimal(0))
+                    calls.callback(part.on_price, replace(award, price=price, quantity=quantity))
+                else:
+                    calls.callback(part.on_no_price)
+
+    def _drop_plans(self, request: BidRequest, held: Award) -> None:
+        """Acts on curves that follow no plan.
 
         A cheap price kept the limit only while every store planned. So nothing draws more than at its usual
         price, and the battery stores only spare sun. Nothing sells more than at the held price.
@@ -194,18 +203,26 @@ class Home(BoundedBidder):
         self._gather_curves(replace(request, outlook=None))
         assert self._last_bid
         grid, curves = request.grid, self._last_bid[1]
-        price = max(held, to_decimal(self.ride_through_to or 0))
+        floor = max(held.price, to_decimal(self.ride_through_to or 0))
+        careful: dict[BoundedBidder, Decimal] = {
+            each: floor + Decimal(f"{each.caution:.6g}") for each in self._drivers if each.caution
+        }
+
+        def at(part: BoundedBidder, price: Decimal) -> int:
+            return int(curves[part][grid.clip(grid.index_at_or_above(price))])
+
+        for part in curves.keys() & careful.keys():
+            curves[part] = np.minimum(curves[part], at(part, careful[part]))
         battery, _, panels = (self._levers.get(lever) for lever in Lever)
         for seller in filter(None, (battery, panels)):
             if seller in curves:
-                curves[seller] = np.full(grid.points, curves[seller][grid.clip(grid.index_at_or_above(held))])
+                curves[seller] = np.full(grid.points, at(seller, held.price))
         if battery in curves:
-            index = grid.clip(grid.index_at_or_above(price))
-            rest = sum(curve[index] for part, curve in curves.items() if part is not battery)
+            rest = sum(at(part, floor) for part in curves if part is not battery)
             curves[battery] = np.minimum(curves[battery], max(-rest - self._other_units, 0))
         if self._simulated:
-            self._simulated.on_held_price(request, held)
-        return price
+            self._simulated.on_held_price(request, held.price)
+        self._share_out(replace(held, price=floor), careful)
 
     def _couple(self, curves: dict[BoundedBidder, Integers], decimals: int) -> None:
         """Cuts the battery's curve to what the car and a shared inverter leave it. The sum still falls."""

@@ -6,6 +6,7 @@ A new appliance is one file with an `ApplianceTable`, and one field of `HomeSett
 from abc import abstractmethod
 from enum import Enum, auto
 from pathlib import Path
+from typing import ClassVar
 
 from tes_mqtt.appliances.settings import ApplianceSettings
 from tes_mqtt.findings import Finding
@@ -27,6 +28,7 @@ class Driver(BoundedBidder):
 
     side = Side.DEMAND
     lever: Lever | None = None  # None follows the price alone, whatever quantity it is awarded.
+    caution = 0.0  # What it adds to a price once its home has dropped its plans.
     power_kw: float | None = None  # What it draws at this moment, if that is known. Any thread may read it.
     has_bid = False  # Its home sets these two, for the meter: whether it is part of the last bid,
     share_kw = 0.0  # and what it was last awarded.
@@ -40,6 +42,8 @@ RIDE_THROUGH_HELP = "Whether the home eases back from its last price in an outag
 
 
 class ApplianceTable(ApplianceSettings):
+    CAN_WAIT: ClassVar[bool] = False  # Whether its plan puts off a load.
+
     ride_through: bool = key(RIDE_THROUGH_HELP, True)
 
     @property

@@ -19,6 +19,7 @@ from tes_mqtt.market.bidding import Award, BidRequest
 
 class EvTable(ChannelTable, EvSettings):
     NAME = "the charger"
+    CAN_WAIT = True
 
     channels: EvChannels | None = Field(None, description="The topics of the charger, if it is a real one.")
 

@@ -43,6 +43,7 @@ class TankChannels(ThermostatSettings, OrderSettings):
 
 class WaterHeaterTable(ChannelTable, WaterHeaterSettings):
     NAME = "the water heater"
+    CAN_WAIT = True
 
     channels: TankChannels | None = Field(
         None, description="The topics of the water heater, if it is a real one."

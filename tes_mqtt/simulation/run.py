@@ -242,7 +242,7 @@ class Simulation:
                 grid = self.rules.grid_at(Decimal(terms.base_price)) if terms else self.rules.grid
                 learnt = {zone: each.added_to(known) for zone, each in self._premiums.items() if known}
                 outlook, lost = learnt.get(FEEDER), self._links.lost(number)
-                outlook_of = partial(self._guests_outlook, learnt, lost.prices)
+                outlook_of = partial(self._guests_outlook, learnt, {*lost.prices, *lost.bids})
                 self._brief_homes(start, learnt.values(), float(grid.span))
                 homes = self._homes.bids(start, np.array(grid.prices, dtype=float))
                 self.bids = Bids(
@@ -287,10 +287,10 @@ class Simulation:
         self._homes.expect(forecast, is_strained=is_strained[places])
 
     def _guests_outlook(
-        self, by_zone: Mapping[str, Outlook], unpriced: Container[str], name: str
+        self, by_zone: Mapping[str, Outlook], cut_off: Container[str], name: str
     ) -> Outlook | None:
-        """A guest that will hear no price must not plan."""
-        return None if name in unpriced else by_zone.get(self._zones.get(name, FEEDER))
+        """A guest whose bid or price will be lost must not plan."""
+        return None if name in cut_off else by_zone.get(self._zones.get(name, FEEDER))
 
     def _deliver(
         self,
@@ -311,8 +311,8 @@ class Simulation:
         heard |= {name: float(each) for name, each in held.items()}
         prices = np.array([heard.get(name, np.nan) for name in self._homes.names])
         if outlook:
-            is_priced = [name in cleared.priced and name not in held for name in self._homes.names]
-            self._homes.drop_plans(~(self._conduct.follows & is_priced))
+            awarded = cleared.priced - cleared.uncounted - held.keys()
+            self._homes.drop_plans(~(self._conduct.follows & [name in awarded for name in self._homes.names]))
         cycle = self._homes.advance(start, np.where(self._conduct.follows, prices, np.nan))
         market = Delivery.through(self._plant.network, cycle.market, self._customers_kw(base_price, held))
         twins = Delivery.through(self._plant.twins_network, cycle.twins, self._at_base_kw(base_price))

@@ -5,17 +5,21 @@ import threading
 from dataclasses import replace
 from datetime import timedelta
 from decimal import Decimal
+from functools import partial
 
 import pytest
 
 from tes_mqtt.appliances import planner
+from tes_mqtt.bidders.home import Home, HomeSettings
 from tes_mqtt.drivers import planning
 from tes_mqtt.drivers.home_assistant import Discovery, HomeAssistantSettings
 from tes_mqtt.drivers.planning import USE_FILE, TankPlan
 from tes_mqtt.market.clearing import Status
+from tes_mqtt.market.grid import PremiumGrid
 from tes_mqtt.market.outlook import Outlook, half_hour
 from tests.bidder_inputs import AFTERNOON, award, request
 from tests.drivers.stand_ins import Bench
+from tests.drivers.test_ride import PREMIUMS, Wired
 from tests.drivers.test_tank import Tank
 
 NOW = 0.2
@@ -62,6 +66,43 @@ def test_a_car_charges_before_a_rise_and_waits_for_a_fall_unless_it_would_be_lat
     assert looking_at(RISING, car_that_needs(30, tmp_path)).trade(NOW) > 11
     assert looking_at(FALLING, car_that_needs(30, tmp_path)).trade(NOW) == 0
     assert looking_at(FALLING, car_that_needs(100, tmp_path)).trade(1) > 11
+
+
+def home_with(bench, folder):
+    driver = Wired(bench.control, bench)
+    driver.caution = bench.table.driver(folder).caution
+    home = Home([driver], HomeSettings.model_construct(other_kw=Decimal(0)))
+    home.ride_through_to = bench.table.typical_price
+    grid = PremiumGrid.around(Decimal(str(NOW)), PREMIUMS, Decimal(0))
+    return home, replace(bench.request(), grid=grid, outlook=RISING, max_quantity=Decimal(50))
+
+
+@pytest.mark.parametrize("bench_with", [partial(battery_at, 60), partial(car_that_needs, 30)])
+def test_a_home_whose_bid_was_not_counted_does_not_follow_its_plan(tmp_path, bench_with):
+    bench = bench_with(tmp_path)
+    home, asked = home_with(bench, tmp_path)
+    bid_kw = home.units(asked)[asked.prices.index(Decimal(str(NOW)))] / 10**asked.decimals
+    home.on_price(award(str(NOW), quantity=str(bid_kw)))
+    assert bench.control.award.quantity >= 5
+    home.on_price(replace(award(str(NOW)), counted=False))
+    assert bench.control.award.quantity <= 0
+
+
+@pytest.mark.parametrize(("kwh", "least_kw", "most_kw"), [(30, 0, 0), (90, 4, 5), (100, 11, 12)])
+def test_a_riding_car_takes_half_its_even_rate_unless_it_would_be_late(tmp_path, kwh, least_kw, most_kw):
+    """Half of 3 kW is too little for three phases."""
+    car = car_that_needs(kwh, tmp_path)
+    home, asked = home_with(car, tmp_path)
+    home.on_held_price(replace(asked, outlook=None), Decimal("0.01"))
+    assert least_kw <= car.control.award.quantity <= most_kw
+
+
+def test_a_riding_tank_acts_on_a_higher_price_and_a_battery_does_not(tmp_path):
+    tank, battery = Tank(tmp_path), battery_at(60, tmp_path)
+    for bench, more in ((tank, tank.table.price_spread / 2), (battery, 0)):
+        home, asked = home_with(bench, tmp_path)
+        home.on_held_price(replace(asked, outlook=None), Decimal("0.3"))
+        assert float(bench.control.award.price) == pytest.approx(0.3 + more)
 
 
 def test_a_car_charges_evenly_while_no_price_can_keep_the_limit(tmp_path):

@@ -12,6 +12,7 @@ from tests.needs import REPOSITORY
 from tests.simulation.runs import run
 
 EXAMPLE = REPOSITORY / "examples/outlook.toml"
+WINTER = REPOSITORY / "examples/winter.toml"
 SMALL = {"houses": 10, "capacity_kw": 44, "plain": True}
 WHOLE_HOME = {"kind": "home", "ev": {"charger_kw": 7, "arrival_hour": 23, "daily_kwh": 12}}
 
@@ -63,9 +64,9 @@ def test_a_bidder_learns_tomorrows_prices_at_one_oclock(tmp_path):
 
 
 def test_with_no_price_homes_drop_their_plans():
-    """At the typical price, a car that plans waits for the night, and one that does not charges evenly."""
+    """At the typical price, a car that plans waits for the night, and one that does not charges slowly."""
     onlooker, links = Onlooker(), {"outages": [{"start": "2025-01-15T20:25", "minutes": 60}]}
-    population = {"typical_price": 0.26, "arrival_hour": (20.1, 20.2)}
+    population = {"typical_price": 0.26, "arrival_hour": (20.1, 20.2), "daily_miles": (150, 200)}
     settings = SMALL | {
         "start": "2025-01-15T20:00",
         "cycles": 7,
@@ -78,6 +79,22 @@ def test_with_no_price_homes_drop_their_plans():
 
 
 @pytest.mark.slow
+def test_in_an_outage_cars_and_tanks_that_had_planned_draw_less_than_those_that_had_not():
+    links = {"outages": [{"start": "2025-01-15T18:30", "minutes": 60}]}
+    settings = {"houses": 20, "capacity_kw": 80, "start": "2025-01-15T17:00", "cycles": 30, "plain": True}
+    runs = (simulate(WINTER, **settings, outlook=outlook, links=links) for outlook in (True, False))
+    planned, unplanned = (sum(row.ev_kw + row.water_heater_kw for row in rows[18:]) for rows in runs)
+    assert planned < unplanned
+
+
+def test_homes_whose_bids_are_lost_do_not_follow_their_plans():
+    settings = SMALL | {"start": "2025-01-16T03:00", "cycles": 1, "capacity_kw": 999, "houses": 40}
+    [heard], [half] = (simulate(EXAMPLE, **settings, links={"bid_loss": share}) for share in (0, 0.5))
+    assert heard.price == half.price
+    assert 0 < half.battery_kw < 0.8 * heard.battery_kw
+
+
+@pytest.mark.slow
 def test_a_simulated_home_bidder_plans():
     rows = simulate(
         EXAMPLE, **SMALL | {"capacity_kw": 999}, start="2025-01-15T22:30", cycles=102, customers=[WHOLE_HOME]
@@ -87,7 +104,7 @@ def test_a_simulated_home_bidder_plans():
 
 @pytest.mark.slow
 def test_cars_do_not_wait_for_the_morning_when_the_limit_cannot_be_kept():
-    rows = simulate(REPOSITORY / "examples/winter.toml", **SMALL | {"capacity_kw": 5}, cycles=240)
+    rows = simulate(WINTER, **SMALL | {"capacity_kw": 5}, cycles=240)
     night_kw = [row.ev_kw for row in rows if not 3 < row.start.hour < 21]
     assert {row.status for row in rows[72:]} == {"infeasible"}
     assert np.mean(night_kw) > max(row.ev_kw for row in rows) / 3

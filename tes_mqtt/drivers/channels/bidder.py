@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from tes_mqtt.appliances.arrays import whole_units
+from tes_mqtt.appliances.planner import CAUTION
 from tes_mqtt.drivers.channels.control import Control
 from tes_mqtt.drivers.channels.settings import ChannelSettings
 from tes_mqtt.drivers.driver import ApplianceTable, Driver
@@ -242,4 +243,6 @@ class ChannelTable(ApplianceTable):
 
     def driver(self, folder: Path) -> Driver:
         assert self.channels
-        return ChannelBidder(self.control(self.channels, folder), self.channels, folder, self.NAME)
+        driver = ChannelBidder(self.control(self.channels, folder), self.channels, folder, self.NAME)
+        driver.caution = CAUTION * self.price_spread if self.CAN_WAIT else 0
+        return driver
