@@ -11,7 +11,7 @@ from tes_mqtt.appliances.arrays import GOLDEN_RATIO, Bools, Floats, PerHouse, lo
 from tes_mqtt.appliances.balance import Adjustable
 from tes_mqtt.appliances.house.gains import Surroundings
 from tes_mqtt.appliances.house.ramp import Ramp
-from tes_mqtt.appliances.planner import CAUTION, Forecast, Planner, Store, share_of_power
+from tes_mqtt.appliances.planner import Forecast, Planner, Store, careful_price, share_of_power
 from tes_mqtt.appliances.ranges import Draws, Range, Ranges, ranged
 from tes_mqtt.appliances.settings import ApplianceSettings, Hour, single_home
 from tes_mqtt.market.clearing import Status
@@ -229,7 +229,7 @@ class Cars(Appliance[Visits]):
         return self.chargers.planned(self._plugged_in(state, now).sessions, forecast, planner)
 
     def prices_without_plan(self, state: Visits, now: Moment, prices: Floats) -> Floats:
-        return np.maximum(prices, self.chargers.typical_price) + CAUTION * self.chargers.price_spread
+        return careful_price(prices, self.chargers.typical_price, self.chargers.price_spread)
 
     def _kw_at(self, sessions: Sessions, now: Moment, prices: Floats) -> Floats:
         turns = lots((100 * self.commutes.arrival_hour + now.seed) % 1, now.clock_hours)

@@ -89,14 +89,13 @@ class Homes:
         """Each home follows its price and keeps to its bid at that price.
 
         One whose price is NaN is on its usual controls, as all are when `prices` is None.
-        One that has dropped its plan is not bound by its bid, which came from that plan.
+        One whose bid is NaN is not bound by it.
         """
         prices = np.full(self.count, np.nan) if prices is None else prices
         state, wanted = self._respond(state, now, prices)
         kw = {name: wanted[name].kw for name in self.appliances}
         if bids_kw is not None:
-            is_unbound = np.isnan(prices) | (False if now.dropped is None else now.dropped)
-            gap_kw = np.where(is_unbound, 0, bids_kw - sum(kw.values()))
+            gap_kw = np.where(np.isnan(prices + bids_kw), 0, bids_kw - sum(kw.values()))
             absent = Adjustable.fixed(np.zeros(self.count))
             settled_kw = balanced(gap_kw, *(wanted.get(name, absent) for name in _BALANCED))
             kw |= zip(_BALANCED, settled_kw, strict=True)

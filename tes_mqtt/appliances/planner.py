@@ -24,10 +24,6 @@ _BAND = 0.02
 _HASTE_BY_LEARNT, _HASTE_BY_RECENT = 8, 4
 _WORTHS, _LOWEST_WORTH, _HIGHEST_WORTH, _FINEST_WORTHS = 96, -0.4, 1.4, 0.04
 
-# A price that the auction set was as low as it was only because cars and tanks waited. Once they have dropped
-# their plans, they act on a price that is higher by this share of their own `price_spread`.
-CAUTION = 0.5
-
 _PLAN_SECONDS = 900
 _STORES_AT_ONCE = 32  # So that the arrays stay in the processor's cache.
 _NUDGE_KWH = 1e-3
@@ -161,6 +157,12 @@ class Planner:
         first = self._planned_with
         hours_after = first.ends[0] - (now + forecast.seconds - first.start.timestamp()) / 3600
         return Worth(first.worths, self._levels - self._gains * max(hours_after / first.hours[0], 0))
+
+
+def careful_price(held: PerHouse, typical_price: float, price_spread: float) -> Floats:
+    """What a car or tank acts on once it has dropped its plan, since `held` was low only while it waited."""
+    price: Floats = np.maximum(held, typical_price) + price_spread / 2
+    return price
 
 
 def share_of_power(prices: PerHouse, none_at: Floats, full_at: Floats) -> Floats:

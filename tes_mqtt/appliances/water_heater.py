@@ -16,7 +16,7 @@ from tes_mqtt.appliances.house.building import BTU_H_PER_KW
 from tes_mqtt.appliances.house.gains import Surroundings
 from tes_mqtt.appliances.house.ramp import Ramp
 from tes_mqtt.appliances.house.thermostats import Cycle, PowerStage, State, never_rising, run
-from tes_mqtt.appliances.planner import CAUTION, Forecast, Planner, Store
+from tes_mqtt.appliances.planner import Forecast, Planner, Store, careful_price
 from tes_mqtt.appliances.ranges import Draws, Range, Ranges, ranged
 from tes_mqtt.appliances.settings import Hour, ThermalSettings, single_home, to_fahrenheit
 from tes_mqtt.inputs.series import fahrenheit
@@ -254,7 +254,7 @@ class HotWater(Appliance[State]):
         return self.heaters.planned(state.air_f, use_kw, seeds, forecast, planner)
 
     def prices_without_plan(self, state: State, now: Moment, prices: Floats) -> Floats:
-        return np.maximum(prices, self.heaters.ramp.typical_price) + CAUTION * self.heaters.ramp.price_spread
+        return careful_price(prices, self.heaters.ramp.typical_price, self.heaters.ramp.price_spread)
 
 
 class WaterHeaterSettings(ThermalSettings):

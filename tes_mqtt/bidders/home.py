@@ -13,6 +13,7 @@ from pydantic import Field, model_validator
 from tes_mqtt.appliances.arrays import Integers
 from tes_mqtt.appliances.balance import Adjustable, balanced
 from tes_mqtt.appliances.home import Homes
+from tes_mqtt.appliances.planner import careful_price
 from tes_mqtt.appliances.settings import Priced
 from tes_mqtt.drivers.battery import BatteryTable
 from tes_mqtt.drivers.driver import RIDE_THROUGH_HELP, ApplianceTable, Driver, Lever
@@ -133,7 +134,8 @@ class Home(BoundedBidder):
 
     def on_price(self, award: Award) -> None:
         request = self._last_bid[0] if self._last_bid else None
-        if request and request.outlook and request.start == award.start and not award.counted:
+        is_unseen = request is not None and request.start == award.start and not award.counted
+        if request and is_unseen and isinstance(request.grid, PremiumGrid):
             self._drop_plans(request, award)  # The auction has made no room for them.
         else:
             self._share_out(award, {})
@@ -200,12 +202,15 @@ class Home(BoundedBidder):
         A cheap price kept the limit only while every store planned. So nothing draws more than at its usual
         price, and the battery stores only spare sun. Nothing sells more than at the held price.
         """
+        bid, other_units = self._last_bid, self._other_units
         self._gather_curves(replace(request, outlook=None))
         assert self._last_bid
         grid, curves = request.grid, self._last_bid[1]
         floor = max(held.price, to_decimal(self.ride_through_to or 0))
         careful: dict[BoundedBidder, Decimal] = {
-            each: floor + Decimal(f"{each.caution:.6g}") for each in self._drivers if each.caution
+            each: Decimal(f"{careful_price(float(held.price), own.typical_price, own.price_spread):.6g}")
+            for each in self._drivers
+            if (own := each.waits_by)
         }
 
         def at(part: BoundedBidder, price: Decimal) -> int:
@@ -223,6 +228,8 @@ class Home(BoundedBidder):
         if self._simulated:
             self._simulated.on_held_price(request, held.price)
         self._share_out(replace(held, price=floor), careful)
+        if bid and bid[0].start == request.start:  # Its award may yet come.
+            self._last_bid, self._other_units = bid, other_units
 
     def _couple(self, curves: dict[BoundedBidder, Integers], decimals: int) -> None:
         """Cuts the battery's curve to what the car and a shared inverter leave it. The sum still falls."""

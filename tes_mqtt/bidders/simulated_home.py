@@ -53,10 +53,13 @@ class SimulatedHome(BoundedBidder):
         self._time = award.end
 
     def on_held_price(self, request: BidRequest, price: Decimal) -> None:
-        """Runs the cycle as a home that has dropped its plans."""
+        """Runs the cycle as a home that has dropped its plans, within the market's bounds on a bid."""
         if self._time != request.end:
             now = self._home.followed_by(self._catch_up(request.start, request.end), np.array([False]))
-            self._state, _ = self._home.advance(self._state, now, np.array([float(price)]))
+            prices = np.array([float(price)])
+            wanted_kw = self._home.advance(self._state, now, prices)[1].net_kw
+            allowed_kw = wanted_kw.clip(float(request.min_quantity), float(request.max_quantity))
+            self._state, _ = self._home.advance(self._state, now, prices, allowed_kw)
             self._time = request.end
 
     def _catch_up(self, start: datetime, end: datetime) -> Moment:

@@ -8,7 +8,7 @@ from enum import Enum, auto
 from pathlib import Path
 from typing import ClassVar
 
-from tes_mqtt.appliances.settings import ApplianceSettings
+from tes_mqtt.appliances.settings import ApplianceSettings, Priced
 from tes_mqtt.findings import Finding
 from tes_mqtt.market.curves import Side
 from tes_mqtt.runtime.bounded_bidder import BoundedBidder
@@ -28,7 +28,7 @@ class Driver(BoundedBidder):
 
     side = Side.DEMAND
     lever: Lever | None = None  # None follows the price alone, whatever quantity it is awarded.
-    caution = 0.0  # What it adds to a price once its home has dropped its plans.
+    waits_by: Priced | None = None  # Its owner's prices, if its plan puts off a load.
     power_kw: float | None = None  # What it draws at this moment, if that is known. Any thread may read it.
     has_bid = False  # Its home sets these two, for the meter: whether it is part of the last bid,
     share_kw = 0.0  # and what it was last awarded.

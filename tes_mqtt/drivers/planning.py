@@ -91,12 +91,12 @@ class TankPlan:
             self._learn(heater, water_f, request)
             use_kw = partial(self.use.expected_kw, request.start)
             plan = heater.planned(np.array([water_f]), use_kw, self._seed, forecast, self._planner)
-        self._planned = request.start, nan if plan is None else plan.item()
+            self._planned = request.start, plan.item()
         return heater.following(plan)
 
     def follow(self, award: Award | None) -> None:
         start, threshold = self._planned
-        self._threshold = threshold if award and award.start == start else nan
+        self._threshold = threshold if award and award.counted and award.start == start else nan
 
     def steering_price(self, price: float) -> float:
         """The price at which the owner's ramp does what the plan does at `price`."""

@@ -6,6 +6,7 @@ from dataclasses import replace
 from datetime import timedelta
 from decimal import Decimal
 from functools import partial
+from math import inf
 
 import pytest
 
@@ -70,9 +71,8 @@ def test_a_car_charges_before_a_rise_and_waits_for_a_fall_unless_it_would_be_lat
 
 def home_with(bench, folder):
     driver = Wired(bench.control, bench)
-    driver.caution = bench.table.driver(folder).caution
+    driver.waits_by = bench.table.driver(folder).waits_by
     home = Home([driver], HomeSettings.model_construct(other_kw=Decimal(0)))
-    home.ride_through_to = bench.table.typical_price
     grid = PremiumGrid.around(Decimal(str(NOW)), PREMIUMS, Decimal(0))
     return home, replace(bench.request(), grid=grid, outlook=RISING, max_quantity=Decimal(50))
 
@@ -86,6 +86,37 @@ def test_a_home_whose_bid_was_not_counted_does_not_follow_its_plan(tmp_path, ben
     assert bench.control.award.quantity >= 5
     home.on_price(replace(award(str(NOW)), counted=False))
     assert bench.control.award.quantity <= 0
+
+
+@pytest.mark.parametrize("bench_with", [partial(battery_at, 60), partial(car_that_needs, 30)])
+def test_an_award_that_comes_after_a_held_price_is_still_followed(tmp_path, bench_with):
+    bench, alarms = bench_with(tmp_path), []
+    home, asked = home_with(bench, tmp_path)
+    home.on_alarm = alarms.append
+    bid_kw = home.units(asked)[asked.prices.index(Decimal(str(NOW)))] / 10**asked.decimals
+    home.on_held_price(replace(asked, outlook=None), Decimal(str(NOW)))
+    home.on_price(award(str(NOW), quantity=str(bid_kw)))
+    assert float(bench.control.award.quantity) == bid_kw > 0
+    assert not alarms
+
+
+def test_a_tank_goes_by_its_plan_only_for_an_award_that_counted_its_bid(tmp_path):
+    plan, heater = TankPlan(tmp_path), Tank(tmp_path).table.heater()
+    for outlook in (RISING, None):  # The second is what a held price asks.
+        plan.planning(heater, 125, replace(request(), outlook=outlook))
+    plan.follow(replace(award(str(NOW)), counted=False))
+    assert plan.steering_price(NOW) == NOW
+    plan.follow(award(str(NOW)))
+    assert plan.steering_price(NOW) == -inf
+
+
+def test_an_uncounted_home_is_careful_even_if_it_had_no_outlook_and_does_not_ride(tmp_path):
+    tank = Tank(tmp_path)
+    home, asked = home_with(tank, tmp_path)
+    home.units(replace(asked, outlook=None))
+    home.on_price(replace(award("0.01", asked.start), counted=False))
+    careful = tank.table.typical_price + tank.table.price_spread / 2
+    assert float(tank.control.award.price) == pytest.approx(careful)
 
 
 @pytest.mark.parametrize(("kwh", "least_kw", "most_kw"), [(30, 0, 0), (90, 4, 5), (100, 11, 12)])
@@ -122,7 +153,10 @@ def test_a_tank_drops_its_plan_for_a_held_price_of_the_same_cycle(tmp_path):
     (tmp_path / "plain").mkdir()
     tank, plain = looking_at(RISING, Tank(tmp_path)), Tank(tmp_path / "plain")
     tank.bid()
-    assert looking_at(None, tank).runs(NOW) == plain.runs(NOW) != [60]
+    for each in (looking_at(None, tank), plain):
+        each.bid()
+        each.control.follow(replace(award(str(NOW), each.request().start), counted=False))
+    assert tank.step() == plain.step() != []
 
 
 def test_home_assistant_is_told_the_coming_day_only_while_there_is_a_price():

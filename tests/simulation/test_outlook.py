@@ -1,13 +1,17 @@
 from dataclasses import replace
 from datetime import datetime, timedelta
 from decimal import Decimal
+from unittest.mock import patch
 
 import numpy as np
 import pytest
 
 from tes_mqtt import Bidder, Feeder, Market, Outlook, UserError, simulate
+from tes_mqtt.appliances.solar import Panels
+from tes_mqtt.market.grid import PremiumGrid, premium_offsets
 from tes_mqtt.simulation.run import Simulation
 from tes_mqtt.simulation.scenario import Scenario
+from tests.bidder_inputs import bidder, request
 from tests.needs import REPOSITORY
 from tests.simulation.runs import run
 
@@ -85,6 +89,14 @@ def test_in_an_outage_cars_and_tanks_that_had_planned_draw_less_than_those_that_
     runs = (simulate(WINTER, **settings, outlook=outlook, links=links) for outlook in (True, False))
     planned, unplanned = (sum(row.ev_kw + row.water_heater_kw for row in rows[18:]) for rows in runs)
     assert planned < unplanned
+
+
+def test_a_simulated_home_that_drops_its_plans_keeps_to_the_markets_bound_on_exports():
+    home = bidder({"kind": "home", "solar": {"rated_kw": 10}})
+    grid = PremiumGrid.around(Decimal("0.2"), premium_offsets(Decimal(1), exports=True), Decimal(0))
+    with patch.object(Panels, "finish", autospec=True, side_effect=Panels.finish) as finish:
+        home.on_held_price(replace(request(grid=grid), min_quantity=Decimal(-1)), Decimal("0.2"))
+    assert finish.call_args.args[-1] == pytest.approx([-1])
 
 
 def test_homes_whose_bids_are_lost_do_not_follow_their_plans():

@@ -12,7 +12,6 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from tes_mqtt.appliances.arrays import whole_units
-from tes_mqtt.appliances.planner import CAUTION
 from tes_mqtt.drivers.channels.control import Control
 from tes_mqtt.drivers.channels.settings import ChannelSettings
 from tes_mqtt.drivers.driver import ApplianceTable, Driver
@@ -244,5 +243,5 @@ class ChannelTable(ApplianceTable):
     def driver(self, folder: Path) -> Driver:
         assert self.channels
         driver = ChannelBidder(self.control(self.channels, folder), self.channels, folder, self.NAME)
-        driver.caution = CAUTION * self.price_spread if self.CAN_WAIT else 0
+        driver.waits_by = self if self.CAN_WAIT else None
         return driver

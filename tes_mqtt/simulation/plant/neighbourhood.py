@@ -131,7 +131,8 @@ class Neighbourhood(Households):
         prices, units = self._last_bids
         indices = np.searchsorted(prices, heard).clip(max=prices.size - 1)
         kw: Floats = units[np.arange(heard.size), indices] / 10.0**self._decimals
-        return kw
+        dropped = self._planned.dropped if self._planned else None
+        return kw if dropped is None else np.where(dropped, np.nan, kw)  # Those bids came from plans.
 
     def _describe(self, state: HomeState, usage: Usage) -> HomesCycle:
         rooms = self.homes.appliances[Rooms.NAME].model
